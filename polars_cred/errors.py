@@ -1,0 +1,89 @@
+"""The library's error and warning, and the phrases that their messages share."""
+
+from __future__ import annotations
+
+import importlib
+import sys
+import warnings
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from types import FrameType, ModuleType
+
+_PACKAGE = str(Path(__file__).parent)
+
+
+class CredError(ValueError):
+    """A model, its data or a saved file cannot give an honest rate.
+
+    Examples
+    --------
+    >>> try:
+    ...     pc.BuhlmannStraub("fleet")
+    ... except pc.CredError as error:
+    ...     print(error)
+    Give exactly one of ratio= (such as a frequency) and total= (such as a claim count).
+    """
+
+
+class CredWarning(UserWarning):
+    """There is a result, but something about it deserves a look.
+
+    Examples
+    --------
+    To stop a pipeline on any of them:
+
+    >>> import warnings
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", pc.CredWarning)
+    """
+
+
+class _MissingExtraError(CredError, ImportError):
+    pass
+
+
+def warn(message: str) -> None:
+    """Warn at the line of the user's code that led here."""
+    frame: FrameType | None = sys._getframe()
+    depth = 1
+    while frame is not None and _is_internal(frame):
+        frame, depth = frame.f_back, depth + 1
+    # On a Polars worker thread the stack holds none of the user's code.
+    warnings.warn(message, CredWarning, stacklevel=depth if frame else 1)
+
+
+def _is_internal(frame: FrameType) -> bool:
+    module = frame.f_globals.get("__name__", "")
+    return frame.f_code.co_filename.startswith(_PACKAGE) or module.startswith("polars.")
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say how to get it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise _MissingExtraError(
+            f'This needs {module}. Install it with: pip install "polars-cred[{extra}]"'
+        ) from error
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}" + ("" if number == 1 else "s")
+
+
+def shown(value: object) -> str:
+    """A value as a message quotes it."""
+    if value is None:
+        return "null"
+    return repr(value) if isinstance(value, str) else str(value)
+
+
+def listed(values: Iterable[object], most: int = 8) -> str:
+    items = [shown(value) for value in values]
+    rest = f" and {len(items) - most:,} more" if len(items) > most else ""
+    return ", ".join(items[:most]) + rest
+
+
+def described(row: Mapping[str, object]) -> str:
+    """A row as `fleet = 'A', year = 2020`."""
+    return ", ".join(f"{name} = {shown(value)}" for name, value in row.items())

@@ -1,0 +1,1 @@
+"""Exploration, selection and validation. Private: use `frame.cred`."""

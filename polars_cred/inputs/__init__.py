@@ -1,0 +1,1 @@
+"""Columns and their checks, keys, and the sums taken from rows. Private."""

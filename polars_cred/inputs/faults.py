@@ -1,0 +1,174 @@
+"""Say what is wrong with invalid rows: in an error, or in a warning when they are dropped."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NoReturn
+
+import polars as pl
+
+from polars_cred.errors import CredError, counted, warn
+from polars_cred.inputs.keys import as_text, first_of, key
+from polars_cred.inputs.layout import Layout, Response
+from polars_cred.inputs.rows import (
+    EMPTY,
+    USABLE,
+    classify,
+    is_empty,
+    number,
+    raw_ratio,
+    raw_total,
+    raw_weight,
+)
+from polars_cred.inputs.source import Source
+
+_INVALID = ~(USABLE | EMPTY)
+_OR_DROP = ', or leave such rows out with invalid="drop".'
+
+
+@dataclass(frozen=True)
+class Fault:
+    """A kind of invalid row."""
+
+    applies: pl.Expr
+    column: str
+    problem: str
+    fix: str
+
+    def message(self, count: str, example: str) -> str:
+        return f"Column {self.column!r} {self.problem}: {count}{example}. {self.fix}{_OR_DROP}"
+
+
+def _not_finite(name: str) -> Iterator[Fault]:
+    fix = "Look for a division by zero upstream"
+    yield Fault(number(name).is_infinite(), name, "is infinite", fix)
+    yield Fault(number(name).is_nan(), name, "is NaN", fix)
+
+
+def _response_faults(response: Response, layout: Layout) -> Iterator[Fault]:
+    name, weight = response.column, raw_weight(response)
+    if response.weight is not None:
+        yield from _not_finite(response.weight)
+        if layout.period is None:
+            fix = "If these are cancellations, net them first (period= does, where a model has it)"
+            yield Fault(weight < 0, response.weight, "is negative", fix)
+    yield from _not_finite(name)
+    yield Fault(
+        number(name).is_null(),
+        name,
+        "is null on rows that have weight",
+        f"If null means no claims, as after a left join, use pl.col({name!r}).fill_null(0). If it "
+        f"means unknown, use drop_nulls({name!r})",
+    )
+    if response.weight is not None:
+        yield Fault(
+            weight.fill_null(0.0) == 0 if layout.period is None else weight.is_null(),
+            name,
+            f"is not zero where the weight {response.weight!r} is zero or null",
+            "Give these rows their weight, or pool them with the rows that have it",
+        )
+    if layout.support is not None and layout.period is None:
+        allowed = layout.support.allows(raw_ratio(response), raw_total(response))
+        yield Fault(~allowed, name, layout.support.problem, layout.support.fix)
+
+
+def _faults(layout: Layout) -> Iterator[Fault]:
+    """Every kind of invalid row. A row is put down to the first that applies."""
+    for response in layout.responses:
+        present = ~is_empty(response, layout)
+        for fault in _response_faults(response, layout):
+            yield Fault(present & fault.applies, fault.column, fault.problem, fault.fix)
+    if layout.period is not None:
+        missing = pl.col(key(layout.period)).is_null()
+        yield Fault(missing, layout.period, "is null", "Give every row its period")
+    priors = () if layout.prior is None else (layout.prior,)
+    for name in (*priors, *layout.covariates, *layout.counts):
+        yield Fault(number(name).is_null(), name, "is null", "Fill it with fill_null")
+        yield from _not_finite(name)
+    for name in priors:
+        yield Fault(number(name) <= 0, name, "is not positive", "Give every row a positive prior")
+    for name in layout.counts:
+        yield Fault(number(name) < 0, name, "is negative", "Give a count of at least 0")
+    # Only a count beside an empty response, or one response of a shared weight, gets this far.
+    yield Fault(
+        pl.lit(True),
+        (*layout.counts, layout.responses[0].column)[0],
+        "has a value on rows without weight",
+        "Give these rows their weight",
+    )
+
+
+def _fault_index(faults: list[Fault]) -> pl.Expr:
+    index = pl.lit(None, pl.Int32)
+    for position, fault in reversed(list(enumerate(faults))):
+        index = pl.when(fault.applies).then(position).otherwise(index)
+    return pl.when(_INVALID).then(index)
+
+
+def raise_for_invalid(source: Source, layout: Layout) -> NoReturn:
+    """Read the invalid rows again to say what is wrong, so that a clean run pays nothing for it."""
+    faults = list(_faults(layout))
+    values = {name: as_text(key(name)) for name in layout.grain if name != layout.split}
+    values |= {name: as_text(f"number:{name}") for name in layout.numbers}
+    example = pl.concat_str(
+        [pl.lit(f"{name} = ") + value for name, value in values.items()], separator=", "
+    )
+
+    def step(frame: pl.LazyFrame) -> pl.LazyFrame:
+        invalid = classify(frame, layout).filter(_INVALID)
+        kinds = invalid.select(fault=_fault_index(faults), example=example)
+        return kinds.group_by("fault").agg(pl.len(), pl.col("example").min())
+
+    found = source.sums(step, ["fault"]).sort("fault")
+    messages = [
+        faults[index].message(counted(rows, "row"), f", such as {text}")
+        for index, rows, text in found.select("fault", "len", "example").iter_rows()
+    ]
+    raise CredError(
+        "\n".join(messages)
+        or "Some rows were invalid, but not when read again. Collect the frame first."
+    )
+
+
+def drop_record(rows: pl.LazyFrame, layout: Layout) -> tuple[pl.LazyFrame, list[str]]:
+    """Add the columns whose sums tell what invalid="drop" left out, and give their names."""
+    if not layout.drop_invalid:
+        return rows, []
+    faults = list(_faults(layout))
+    record = {
+        f"fault:{index}": pl.col("fault").eq_missing(index) for index in range(len(faults))
+    } | {
+        f"lost:{each.column}": pl.when(_INVALID & raw_total(each).is_finite()).then(raw_total(each))
+        for each in layout.responses
+    }
+    return rows.with_columns(fault=_fault_index(faults)).with_columns(**record), list(record)
+
+
+def is_record(name: str) -> bool:
+    return name.startswith(("fault:", "lost:"))
+
+
+def warn_of_dropped(sums: pl.DataFrame, layout: Layout) -> None:
+    """Warn from the sums of `drop_record`'s columns, by any keys."""
+    reasons, dropped = [], 0
+    for index, fault in enumerate(_faults(layout)):
+        where = sums.filter(pl.col(f"fault:{index}") > 0)
+        if rows := int(where[f"fault:{index}"].sum()):
+            example = f", such as where {first_of(where, layout.keys)}" if layout.keys else ""
+            reasons.append(f"{fault.column!r} {fault.problem} ({counted(rows, 'row')}{example})")
+            dropped += rows
+    if dropped:
+        lost = [float(sums[f"lost:{each.column}"].sum()) for each in layout.responses]
+        warn_of_loss(dropped, lost, reasons, layout)
+
+
+def warn_of_loss(rows: int, lost: list[float], reasons: list[str], layout: Layout) -> None:
+    totals = " and ".join(
+        f"{amount:,.10g} of {each.column!r}" + (" times its weight" if each.is_ratio else "")
+        for amount, each in zip(lost, layout.responses, strict=True)
+    )
+    warn(
+        f"Left out {counted(rows, 'row')} as invalid, with a total of {totals}: "
+        f"{'; '.join(reasons)}. Mend those rows to have them count."
+    )

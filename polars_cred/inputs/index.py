@@ -1,0 +1,141 @@
+"""Turn key columns into integer codes, batch after batch, without rebuilding a hash table."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import polars as pl
+
+from polars_cred.inputs.columns import is_text
+from polars_cred.inputs.keys import converted
+from polars_cred.numerics.arrays import Ints
+from polars_cred.numerics.codes import IntegerCodes, PairCodes
+
+
+class Levels:
+    """The distinct values of one key column, null among them; a value's code is its position."""
+
+    def __init__(self, values: pl.Series) -> None:
+        self.values = values
+        dtype = values.dtype
+        self._is_integer = (
+            dtype.is_temporal()
+            or dtype == pl.Boolean
+            or (dtype.is_integer() and "128" not in str(dtype))
+        )
+        self._rebuild()
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def _rebuild(self) -> None:
+        present = self.values.drop_nulls()
+        nulls = self.values.is_null().arg_true()
+        self._null_code = int(nulls[0]) if len(nulls) else -1
+        # From a position among the values that are not null, or -1, to a code.
+        self._codes = np.append(self.values.is_not_null().arg_true().to_numpy(), -1).astype(np.int32)
+        if self._is_integer:
+            self._integers = IntegerCodes(_integers(present))
+        else:
+            self._enum = pl.Enum(_text(present))
+
+    def find(self, values: pl.Series) -> Ints:
+        """The code of each value, or -1."""
+        foreign = None
+        comparable = values
+        if values.dtype != self.values.dtype and not is_text(self.values.dtype):
+            comparable, foreign = converted(values, self.values.dtype)
+        if self._is_integer:
+            positions = self._integers.find(_integers(comparable))
+        else:
+            known = _text(comparable).cast(self._enum, strict=False)
+            positions = known.to_physical().cast(pl.Int64).fill_null(-1).to_numpy()
+        codes = self._codes.take(positions)
+        if values.has_nulls():
+            codes[values.is_null().to_numpy()] = self._null_code
+        if foreign is not None:
+            codes[foreign.to_numpy()] = -1
+        return codes
+
+    def add(self, values: pl.Series) -> Ints:
+        """The code of each value, making codes for those that are new."""
+        if not len(self):
+            # Most levels show early, which spares a search of the whole batch for them.
+            self._extend(values.head(1 << 14))
+        codes = self.find(values)
+        missing = np.flatnonzero(codes < 0)
+        if len(missing):
+            unknown = values.gather(missing)
+            self._extend(unknown)
+            codes[missing] = self.find(unknown)
+        return codes
+
+    def _extend(self, unknown: pl.Series) -> None:
+        self.values = pl.concat([self.values, unknown.unique().sort()], rechunk=True)
+        self._rebuild()
+
+
+def _integers(values: pl.Series) -> Ints:
+    return values.to_physical().cast(pl.Int64, wrap_numerical=True).fill_null(0).to_numpy()
+
+
+def _text(values: pl.Series) -> pl.Series:
+    if values.dtype.is_float():
+        values = values.replace(-0.0, 0.0)
+    return values.cast(pl.String)
+
+
+class Combinations:
+    """Codes for the distinct combinations of several columns of codes."""
+
+    def __init__(self, columns: int) -> None:
+        self._links = [PairCodes() for _ in range(columns)]
+
+    def __len__(self) -> int:
+        return self._links[-1].size if self._links else 1
+
+    def find(self, columns: Sequence[Ints], rows: int) -> Ints:
+        codes: Ints = np.zeros(rows, np.int32)
+        for link, column in zip(self._links, columns, strict=True):
+            codes = link.find(codes, column)
+        return codes
+
+    def add(self, columns: Sequence[Ints], rows: int) -> Ints:
+        codes: Ints = np.zeros(rows, np.int32)
+        for link, column in zip(self._links, columns, strict=True):
+            codes = link.add(codes, column)
+        return codes
+
+    def columns(self) -> list[Ints]:
+        """Each column's code in every combination."""
+        columns: list[Ints] = []
+        at: Ints = np.arange(len(self))
+        for link in reversed(self._links):
+            left, right = link.pairs()
+            columns.insert(0, right[at])
+            at = left[at]
+        return columns
+
+
+class Index:
+    """Finds the row of a table that has the same keys."""
+
+    def __init__(self, keys: pl.DataFrame) -> None:
+        self.levels = {each.name: Levels(each.unique(maintain_order=True)) for each in keys}
+        self._combinations = Combinations(keys.width)
+        if keys.width > 1:
+            codes = self._combinations.add(self._codes(keys), keys.height)
+            self._rows = np.full(keys.height + 1, -1, np.int32)
+            self._rows[codes] = np.arange(keys.height)
+
+    def _codes(self, batch: pl.DataFrame) -> list[Ints]:
+        return [levels.find(batch[name]) for name, levels in self.levels.items()]
+
+    def find(self, batch: pl.DataFrame) -> Ints:
+        """The table's row for each row of the batch, or -1. Without keys, the first."""
+        codes = self._codes(batch)
+        if len(codes) == 1:
+            return codes[0]
+        rows = self._combinations.find(codes, batch.height)
+        return self._rows.take(rows) if codes else rows

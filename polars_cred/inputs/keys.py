@@ -1,0 +1,130 @@
+"""Key columns: their working names, how dtypes match, and keys that look like mistakes."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+
+import polars as pl
+
+from polars_cred.errors import CredError, counted, described, warn
+from polars_cred.inputs.columns import is_text
+from polars_cred.inputs.source import FrameT, column
+
+# No working column starts with this, so a user's key may have any name.
+_PREFIX = "key:"
+
+
+def key(name: str) -> str:
+    return _PREFIX + name
+
+
+def keys_of(names: Iterable[str]) -> list[str]:
+    return [key(name) for name in names]
+
+
+def with_user_names(frame: FrameT) -> FrameT:
+    return frame.rename(lambda name: name.removeprefix(_PREFIX))
+
+
+def with_working_names(frame: pl.DataFrame, names: Sequence[str]) -> pl.DataFrame:
+    return frame.rename({name: key(name) for name in names})
+
+
+def first_of(frame: pl.DataFrame, names: Sequence[str]) -> str:
+    """The first row's keys, for a message."""
+    return described({name: frame[key(name)][0] for name in names})
+
+
+def as_text(name: str) -> pl.Expr:
+    return column(name).cast(pl.String).fill_null("null")
+
+
+def require_matching(name: str, fitted: pl.DataType, given: pl.DataType) -> None:
+    if pl.Null in (fitted, given) or _kind(fitted) == _kind(given):
+        return
+    raise CredError(
+        f"Key {name!r} was {fitted} in the fit but is {given} here, so its values cannot be "
+        "matched. Cast it first; mind that text such as '007' loses its zeros as a number."
+    )
+
+
+def _kind(dtype: pl.DataType) -> object:
+    if is_text(dtype):
+        return "text"
+    if isinstance(dtype, pl.Datetime):
+        return pl.Datetime, dtype.time_zone is None
+    return "number" if dtype.is_numeric() else dtype.base_type()
+
+
+def converted(values: pl.Series, dtype: pl.DataType) -> tuple[pl.Series, pl.Series]:
+    """The values in another dtype, and which of them that dtype cannot hold."""
+    if dtype == pl.Null:
+        return pl.repeat(None, len(values), eager=True).alias(values.name), values.is_not_null()
+    if is_text(dtype) or (values.dtype.is_float() and dtype.is_float()):
+        # Through text, so that the Float32 0.1 meets the Float64 0.1.
+        cast = values.cast(pl.String).cast(dtype, strict=False)
+        return cast, cast.cast(pl.String).ne_missing(values.cast(pl.String))
+    cast = values.cast(dtype, strict=False)
+    return cast, cast.cast(values.dtype, strict=False).ne_missing(values)
+
+
+def unify(
+    old: pl.DataFrame, new: pl.DataFrame, names: Sequence[str]
+) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """Give two frames the same key dtypes: the old ones, wherever they hold the new values."""
+    for name in names:
+        before, after = old[key(name)], new[key(name)]
+        if before.dtype == after.dtype:
+            continue
+        require_matching(name, before.dtype, after.dtype)
+        widest = pl.String() if is_text(before.dtype) else _supertype(before, after)
+        for dtype in before.dtype, after.dtype, widest:
+            (first, lost), (second, also_lost) = converted(before, dtype), converted(after, dtype)
+            if not (lost.any() or also_lost.any()):
+                old, new = old.with_columns(first), new.with_columns(second)
+                break
+        else:
+            raise CredError(
+                f"No dtype holds key {name!r} both as it was ({before.dtype}) and as it is "
+                f"({after.dtype}). Cast the new column to {before.dtype}."
+            )
+    return old, new
+
+
+def _supertype(*columns: pl.Series) -> pl.DataType:
+    empty = [values.clear().to_frame() for values in columns]
+    return pl.concat(empty, how="vertical_relaxed").dtypes[0]
+
+
+def folded(values: pl.Series) -> pl.Series:
+    """Text without its differences of case, outer spaces and Unicode form."""
+    text = values.cast(pl.String)
+    if text.str.len_bytes().sum() != text.str.len_chars().sum():
+        text = text.str.normalize("NFKC")
+    return text.str.strip_chars().str.to_lowercase()
+
+
+def warn_of_null_key(name: str, rows: int) -> None:
+    if rows:
+        warn(
+            f"Key {name!r} is null in {counted(rows, 'row')}, which are rated together as a level "
+            f"of their own. Name it with fill_null, or leave it out with drop_nulls({name!r})."
+        )
+
+
+def warn_of_lookalikes(name: str, values: pl.Series) -> None:
+    if not is_text(values.dtype):
+        return
+    distinct = values.drop_nulls().unique().cast(pl.String)
+    plain = folded(distinct)
+    if plain.equals(distinct) or plain.n_unique() == len(distinct):
+        return
+    alike = pl.DataFrame({"value": distinct, "plain": plain}).filter(plain.is_duplicated())
+    first, second = alike.sort("plain", "value")["value"].head(2)
+    # Two Unicode forms of one word print alike unless escaped.
+    show = ascii if len(first.strip()) != len(second.strip()) else repr
+    warn(
+        f"Key {name!r} has {alike.height:,} values that differ only in case, outer spaces or "
+        f"Unicode form, such as {show(first)} and {show(second)}. They are rated apart. To pool "
+        "them, clean the column: .str.normalize().str.strip_chars().str.to_uppercase()."
+    )

@@ -1,0 +1,83 @@
+"""Where rows come from. Models ask a source for sums and never touch rows themselves."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import TYPE_CHECKING, Protocol, TypeVar
+
+import polars as pl
+
+from polars_cred.errors import CredError
+from polars_cred.numerics.stores import SpilledStore, Store
+from polars_cred.progress import progress
+
+if TYPE_CHECKING:
+    from polars_cred.inputs.cell_rows import RowCoder
+
+FrameT = TypeVar("FrameT", pl.DataFrame, pl.LazyFrame)
+Step = Callable[[pl.LazyFrame], pl.LazyFrame]
+
+_BATCH_ROWS = 1 << 20
+
+
+class Source(Protocol):
+    """Rows on one machine or on a cluster."""
+
+    @property
+    def schema(self) -> pl.Schema: ...
+
+    def head(self, columns: Sequence[str], rows: int) -> pl.DataFrame:
+        """A few rows, for a pilot value or an error message."""
+
+    def sums(self, step: Step, keys: Sequence[str]) -> pl.DataFrame:
+        """Run a step that gives one row per key.
+
+        Across parts of the data its numbers must add up; of its text the least is kept.
+        """
+
+    def batches(self, step: Step, keys: Sequence[str]) -> Iterator[pl.DataFrame]:
+        """Run a row-by-row step. Rows that share the keys may arrive already added up."""
+
+    def hold(self, coder: RowCoder) -> Store:
+        """Keep the coded rows for repeated passes."""
+
+
+class LocalSource:
+    """A Polars frame, read by the streaming engine."""
+
+    def __init__(self, frame: pl.DataFrame | pl.LazyFrame) -> None:
+        require_frame(frame)
+        self.frame = frame.lazy()
+        self.schema = self.frame.collect_schema()
+
+    def head(self, columns: Sequence[str], rows: int) -> pl.DataFrame:
+        return self.frame.select(map(column, columns)).head(rows).collect(engine="streaming")
+
+    def sums(self, step: Step, keys: Sequence[str]) -> pl.DataFrame:
+        return step(self.frame).collect(engine="streaming")
+
+    def batches(self, step: Step, keys: Sequence[str] = ()) -> Iterator[pl.DataFrame]:
+        with progress("Reading", "rows") as advance:
+            for batch in step(self.frame).collect_batches(
+                chunk_size=_BATCH_ROWS, engine="streaming"
+            ):
+                advance(batch.height)
+                yield batch
+
+    def hold(self, coder: RowCoder) -> Store:
+        return SpilledStore.of(map(coder.learn, self.batches(coder.step)))
+
+
+def require_frame(frame: object) -> None:
+    if not isinstance(frame, pl.DataFrame | pl.LazyFrame):
+        raise CredError(
+            f"Expected a Polars DataFrame or LazyFrame, not {type(frame).__name__}. Convert it "
+            "first, with pl.from_pandas or pl.from_arrow; polars_cred.spark takes Spark frames."
+        )
+
+
+def column(name: str) -> pl.Expr:
+    """The column of exactly this name, which `pl.col` might read as a pattern."""
+    if name == "*" or (name.startswith("^") and name.endswith("$")):
+        return pl.col(f"^{pl.escape_regex(name)}$")
+    return pl.col(name)

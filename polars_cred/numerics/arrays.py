@@ -1,0 +1,36 @@
+"""Array types, and the small operations that every algorithm needs."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.signedinteger[Any]]
+Flags = NDArray[np.bool_]
+
+
+def sum_by(codes: Ints, values: NDArray[Any], size: int) -> Floats:
+    """The sum of the values that share each code from 0 to size - 1."""
+    if size == 1:
+        return np.array([values.sum()], dtype=np.float64)
+    return np.asarray(np.bincount(codes, values, size), dtype=np.float64)
+
+
+def divide(top: ArrayLike, bottom: ArrayLike, otherwise: float = 0.0) -> Floats:
+    """A quotient, with `otherwise` where the divisor is 0."""
+    top, bottom = np.broadcast_arrays(top, bottom)
+    quotient: Floats = np.divide(top, bottom, out=np.full(top.shape, otherwise), where=bottom != 0)
+    return quotient
+
+
+def raised(values: Floats, exponent: float) -> Floats:
+    """A power, which is free for the exponent 1 that Poisson models bring."""
+    return values if exponent == 1 else values**exponent
+
+
+def credibility(weight: Floats, within: float | Floats, between: float) -> Floats:
+    """The share of an estimate that rests on the group's own experience."""
+    return divide(weight, weight + within / between) if between > 0 else np.zeros_like(weight)
