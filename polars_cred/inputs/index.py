@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from polars_cred.inputs.columns import is_text
-from polars_cred.inputs.keys import converted
+from polars_cred.inputs.keys import converted, folded
 from polars_cred.numerics.arrays import Ints
 from polars_cred.numerics.codes import IntegerCodes, PairCodes
 
@@ -34,7 +34,9 @@ class Levels:
         nulls = self.values.is_null().arg_true()
         self._null_code = int(nulls[0]) if len(nulls) else -1
         # From a position among the values that are not null, or -1, to a code.
-        self._codes = np.append(self.values.is_not_null().arg_true().to_numpy(), -1).astype(np.int32)
+        self._codes = np.append(self.values.is_not_null().arg_true().to_numpy(), -1).astype(
+            np.int32
+        )
         if self._is_integer:
             self._integers = IntegerCodes(_integers(present))
         else:
@@ -124,10 +126,17 @@ class Index:
     def __init__(self, keys: pl.DataFrame) -> None:
         self.levels = {each.name: Levels(each.unique(maintain_order=True)) for each in keys}
         self._combinations = Combinations(keys.width)
+        self._folded: dict[str, Levels] = {}
         if keys.width > 1:
             codes = self._combinations.add(self._codes(keys), keys.height)
             self._rows = np.full(keys.height + 1, -1, np.int32)
             self._rows[codes] = np.arange(keys.height)
+
+    def folded_levels(self, name: str) -> Levels:
+        """A text key's levels without their case and outer spaces, made on first use."""
+        if name not in self._folded:
+            self._folded[name] = Levels(folded(self.levels[name].values).unique())
+        return self._folded[name]
 
     def _codes(self, batch: pl.DataFrame) -> list[Ints]:
         return [levels.find(batch[name]) for name, levels in self.levels.items()]

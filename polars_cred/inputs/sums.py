@@ -94,7 +94,9 @@ def planned_sums(source: LocalSource, layout: Layout) -> pl.LazyFrame:
     raw = _step(layout, pilots)(source.frame)
     schema = {name: dtype for name, dtype in raw.collect_schema().items() if not is_record(name)}
     check = partial(_checked, source=source, layout=layout, pilots=pilots)
-    return raw.map_batches(lambda sums: _check_whole(check(sums), layout), schema=schema)
+    return raw.map_batches(
+        lambda sums: _check_whole(check(sums), layout), schema=schema, no_optimizations=True
+    )
 
 
 def group_moments(sums: pl.LazyFrame, layout: Layout) -> pl.LazyFrame:

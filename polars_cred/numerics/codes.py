@@ -72,8 +72,9 @@ class IntegerCodes:
         self.size += len(new)
         if self._sorted is not None and 4 * len(new) < self.size:
             at = np.searchsorted(self._sorted, new)
-            self._sorted, self._codes = np.insert(self._sorted, at, new), np.insert(
-                self._codes, at, codes
+            self._sorted, self._codes = (
+                np.insert(self._sorted, at, new),
+                np.insert(self._codes, at, codes),
             )
         elif (
             self._sorted is None

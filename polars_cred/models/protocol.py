@@ -1,0 +1,177 @@
+"""The steps that every model takes: summarise, merge, solve, rate."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from contextlib import closing
+from dataclasses import MISSING, dataclass, field, fields, replace
+from typing import Any, ClassVar
+
+import polars as pl
+
+from polars_cred.errors import CredError
+from polars_cred.inputs.layout import Layout, Response
+from polars_cred.inputs.source import LocalSource, Source
+from polars_cred.inputs.sums import GroupSums, Sums, planned_sums
+from polars_cred.models.options import Invalid, frozen, require_choice, require_name
+from polars_cred.rating.rater import Rater
+
+TABLE_COLUMNS = ("n", "weight", "observed", "z", "complement", "estimate", "std_error")
+STRUCTURE_COLUMNS = ("term", "collective", "within", "between", "k")
+
+
+@dataclass(frozen=True)
+class Solution:
+    """All that a model makes of its sums. Keys stand under the user's names."""
+
+    table: pl.DataFrame
+    structure: pl.DataFrame
+    statistics: Mapping[str, Any]
+    tables: Mapping[str, pl.DataFrame] = field(default_factory=dict)
+    state: Mapping[str, pl.DataFrame] = field(default_factory=dict)  # Saved, but never shown.
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Model(ABC):
+    """What all models are: frozen, checked when made, and holding column names only.
+
+    Use it to annotate code that takes any model. It is not meant to be subclassed.
+
+    Examples
+    --------
+    >>> isinstance(pc.BuhlmannStraub("fleet", total="claims"), pc.Model)
+    True
+    """
+
+    invalid: Invalid = "error"
+
+    _title: ClassVar[str]
+
+    def __post_init__(self) -> None:
+        for name, value in self._arguments().items():
+            object.__setattr__(self, name, frozen(value))
+        require_choice("invalid", self.invalid, ("error", "drop"))
+        self._check()
+
+    def __repr__(self) -> str:
+        positional, keywords = [], []
+        for each in fields(self):
+            value = getattr(self, each.name)
+            if not each.kw_only:
+                positional.append(repr(_as_typed(value)))
+            elif each.default is MISSING or value != each.default:
+                keywords.append(f"{each.name}={_as_typed(value)!r}")
+        return f"{type(self).__name__}({', '.join(positional + keywords)})"
+
+    def _arguments(self) -> dict[str, Any]:
+        return {each.name: getattr(self, each.name) for each in fields(self)}
+
+    @abstractmethod
+    def _check(self) -> None:
+        """Raise for arguments that cannot work, whatever the data."""
+
+    @abstractmethod
+    def _layout(self) -> Layout: ...
+
+    def _check_source(self, source: Source) -> None:
+        """Raise for names and dtypes that cannot work, without a pass over the rows."""
+        self._layout().check(source)
+
+    def _summarise(self, source: Source, split: str | None = None) -> Sums:
+        """The only step that sees rows. `split` names an integer column to keep sums apart by."""
+        self._check_source(source)
+        return GroupSums.read(source, replace(self._layout(), split=split))
+
+    def _restore(self, frames: Mapping[str, pl.DataFrame]) -> Sums:
+        return GroupSums(frames["groups"], self._layout())
+
+    @abstractmethod
+    def _solve(self, sums: Any, kept: Solution | None = None) -> Solution:
+        """Solve from sums of the kind that `_summarise` gives, on the structure of `kept` if any."""
+
+    @abstractmethod
+    def _rater(self, solution: Solution) -> Rater: ...
+
+    @abstractmethod
+    def _plan(self, source: LocalSource) -> pl.LazyFrame:
+        """The table, as a plan that has read nothing yet."""
+
+    def _fitted(self, source: Source) -> tuple[Solution, Mapping[str, pl.DataFrame]]:
+        """The solution, and the sums to keep for updates."""
+        with closing(self._summarise(source)) as sums:
+            return self._solve(sums), sums.frames()
+
+    def _deferred(self, source: LocalSource, schema: Mapping[str, Any]) -> pl.LazyFrame:
+        """A `_plan` for a model that is solved in NumPy: it runs the fit when it is collected."""
+        self._check_source(source)
+        return pl.LazyFrame({"start": [0]}).map_batches(
+            lambda _: self._fitted(source)[0].table, schema=dict(schema), no_optimizations=True
+        )
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class OneResponse(Model):
+    """A model of one ratio."""
+
+    ratio: str | None = None
+    total: str | None = None
+    weight: str | None = None
+
+    def __post_init__(self) -> None:
+        response_of(self.ratio, self.total, self.weight)
+        super().__post_init__()
+
+    @property
+    def _response(self) -> Response:
+        return response_of(self.ratio, self.total, self.weight)
+
+
+class Planned(Model):
+    """A model that is Polars expressions on the sums, and so stays inside the user's lazy plan."""
+
+    @abstractmethod
+    def _rated(self, sums: pl.LazyFrame, kept: Solution | None) -> pl.LazyFrame:
+        """A row per group with its estimate and structure, under working names."""
+
+    @abstractmethod
+    def _review(self, rated: pl.DataFrame) -> None:
+        """Raise or warn for what the rated groups show."""
+
+    @abstractmethod
+    def _table(self, rated: pl.DataFrame) -> pl.DataFrame: ...
+
+    @abstractmethod
+    def _solution(self, rated: pl.DataFrame, statistics: dict[str, Any]) -> Solution: ...
+
+    def _solve(self, sums: GroupSums, kept: Solution | None = None) -> Solution:
+        rated = self._rated(sums.checked(), kept).collect()
+        self._review(rated)
+        return self._solution(rated, sums.statistics())
+
+    def _plan(self, source: LocalSource) -> pl.LazyFrame:
+        def finish(rated: pl.DataFrame) -> pl.DataFrame:
+            self._review(rated)
+            return self._table(rated)
+
+        self._check_source(source)
+        rated = self._rated(planned_sums(source, self._layout()), None)
+        schema = self._table(pl.DataFrame(schema=rated.collect_schema())).schema
+        # This also keeps a later filter from reaching the groups that the structure comes from.
+        return rated.map_batches(finish, schema=schema, no_optimizations=True)
+
+
+def response_of(ratio: str | None, total: str | None, weight: str | None) -> Response:
+    for option, value in ("ratio", ratio), ("total", total), ("weight", weight):
+        require_name(option, value)
+    if ratio is not None and total is None:
+        return Response(ratio, True, weight)
+    if total is not None and ratio is None:
+        return Response(total, False, weight)
+    raise CredError(
+        "Give exactly one of ratio= (such as a frequency) and total= (such as a claim count)."
+    )
+
+
+def _as_typed(value: object) -> object:
+    return [_as_typed(each) for each in value] if isinstance(value, tuple) else value

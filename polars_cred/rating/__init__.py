@@ -1,0 +1,1 @@
+"""Putting a fit's rates on rows."""

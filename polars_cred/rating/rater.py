@@ -1,0 +1,91 @@
+"""What a fit must offer to rate rows, and how that joins a Polars query."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Protocol
+
+import numpy as np
+import polars as pl
+
+from polars_cred.errors import CredError, counted, shown
+from polars_cred.inputs.columns import require_keys, require_numbers
+from polars_cred.inputs.keys import require_matching
+from polars_cred.inputs.source import FrameT, LocalSource, Source, column
+from polars_cred.numerics.arrays import Floats
+from polars_cred.rating.unseen import UnseenKeys
+
+
+class Rater(Protocol):
+    """Rates batches of rows. It is shared between threads, so rating never changes it."""
+
+    @property
+    def keys(self) -> Mapping[str, pl.DataType]:
+        """The key columns that it reads, with their dtypes in the fit."""
+
+    @property
+    def numbers(self) -> Sequence[str]:
+        """The number columns that it reads."""
+
+    def outputs(self, name: str) -> list[str]:
+        """The names of the columns that it adds."""
+
+    def rate(self, batch: pl.DataFrame, unseen: UnseenKeys) -> list[Floats]:
+        """An array for each output, with NaN for null."""
+
+
+def columns_read(rater: Rater) -> list[str]:
+    return list(dict.fromkeys([*rater.keys, *rater.numbers]))
+
+
+def check_ratable(source: Source, rater: Rater, name: str) -> None:
+    if not isinstance(name, str):
+        raise CredError(f"name= takes the new column's name, not {type(name).__name__}.")
+    for output in rater.outputs(name):
+        if output in source.schema:
+            raise CredError(
+                f"The frame already has a column {output!r}. Choose another with name=, or drop it."
+            )
+    require_keys(source.schema, list(rater.keys))
+    require_numbers(source, rater.numbers)
+    for key, dtype in rater.keys.items():
+        require_matching(key, dtype, source.schema[key])
+
+
+def rates(batch: pl.DataFrame, rater: Rater, name: str, unseen: UnseenKeys) -> list[pl.Series]:
+    return [
+        pl.Series(output, values, dtype=pl.Float64, nan_to_null=True)
+        for output, values in zip(rater.outputs(name), rater.rate(batch, unseen), strict=True)
+    ]
+
+
+def with_rates(frame: FrameT, rater: Rater, name: str, unseen: UnseenKeys) -> FrameT:
+    check_ratable(LocalSource(frame), rater, name)
+    if isinstance(frame, pl.DataFrame):
+        return frame.with_columns(rates(frame, rater, name, unseen))
+    if not columns_read(rater):
+        alike = rates(pl.DataFrame({"row": [0]}), rater, name, unseen)
+        return frame.with_columns(pl.lit(each[0], pl.Float64).alias(each.name) for each in alike)
+
+    def rate(rows: pl.Series) -> pl.Series:
+        return pl.DataFrame(rates(rows.struct.unnest(), rater, name, unseen)).to_struct()
+
+    outputs = rater.outputs(name)
+    rated = pl.struct(map(column, columns_read(rater))).map_batches(
+        rate, pl.Struct(dict.fromkeys(outputs, pl.Float64)), is_elementwise=True
+    )
+    return frame.with_columns(rated.alias(outputs[0])).unnest(column(outputs[0]))
+
+
+def read_numbers(batch: pl.DataFrame, name: str, positive: bool = False) -> Floats:
+    """A prior or a regressor, with NaN for null. What no rate can come from is an error."""
+    values = batch[name].cast(pl.Float64)
+    sound = values.is_finite() & (values > 0) if positive else values.is_finite()
+    if not sound.all():
+        faulty = values.filter(~sound)
+        raise CredError(
+            f"Column {name!r} must be a finite{' positive' if positive else ''} number to rate "
+            f"from, but is not in at least {counted(len(faulty), 'row')}, such as "
+            f"{shown(faulty[0])}. Mend those rows, or make them null to get a null rate."
+        )
+    return np.asarray(values.to_numpy(), dtype=np.float64)

@@ -1,0 +1,1 @@
+"""The saved file: a zip of one JSON manifest and Parquet tables."""
