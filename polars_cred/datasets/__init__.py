@@ -1,0 +1,6 @@
+"""Portfolios to try the models on: a published one, and simulated ones whose truth is known."""
+
+from polars_cred.datasets.published import hachemeister
+from polars_cred.datasets.simulated import simulate, truth
+
+__all__ = ["hachemeister", "simulate", "truth"]
