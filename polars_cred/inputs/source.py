@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
-from typing import TYPE_CHECKING, Protocol, TypeVar
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
 import polars as pl
 
@@ -66,6 +66,19 @@ class LocalSource:
 
     def hold(self, coder: RowCoder) -> Store:
         return SpilledStore.of(map(coder.learn, self.batches(coder.step)))
+
+
+def then_whole(
+    frame: pl.LazyFrame, function: Callable[[pl.DataFrame], pl.DataFrame], schema: Mapping[str, Any]
+) -> pl.LazyFrame:
+    """Call Python on the whole of a small frame, out of reach of a later filter, head or select."""
+    return frame.map_batches(
+        function,
+        schema=dict(schema),
+        predicate_pushdown=False,
+        projection_pushdown=False,
+        slice_pushdown=False,
+    )
 
 
 def require_frame(frame: object) -> None:

@@ -14,7 +14,7 @@ from polars_cred.inputs import moments, periods
 from polars_cred.inputs.faults import is_record, raise_for_invalid, warn_of_dropped
 from polars_cred.inputs.keys import key, keys_of, unify, warn_of_lookalikes, warn_of_null_key
 from polars_cred.inputs.layout import Layout, named
-from polars_cred.inputs.source import LocalSource, Source, Step
+from polars_cred.inputs.source import LocalSource, Source, Step, then_whole
 
 
 class Sums(Protocol):
@@ -94,9 +94,7 @@ def planned_sums(source: LocalSource, layout: Layout) -> pl.LazyFrame:
     raw = _step(layout, pilots)(source.frame)
     schema = {name: dtype for name, dtype in raw.collect_schema().items() if not is_record(name)}
     check = partial(_checked, source=source, layout=layout, pilots=pilots)
-    return raw.map_batches(
-        lambda sums: _check_whole(check(sums), layout), schema=schema, no_optimizations=True
-    )
+    return then_whole(raw, lambda sums: _check_whole(check(sums), layout), schema)
 
 
 def group_moments(sums: pl.LazyFrame, layout: Layout) -> pl.LazyFrame:

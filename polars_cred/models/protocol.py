@@ -12,7 +12,7 @@ import polars as pl
 
 from polars_cred.errors import CredError
 from polars_cred.inputs.layout import Layout, Response
-from polars_cred.inputs.source import LocalSource, Source
+from polars_cred.inputs.source import LocalSource, Source, then_whole
 from polars_cred.inputs.sums import GroupSums, Sums, planned_sums
 from polars_cred.models.options import Invalid, frozen, require_choice, require_name
 from polars_cred.rating.rater import Rater
@@ -105,9 +105,8 @@ class Model(ABC):
     def _deferred(self, source: LocalSource, schema: Mapping[str, Any]) -> pl.LazyFrame:
         """A `_plan` for a model that is solved in NumPy: it runs the fit when it is collected."""
         self._check_source(source)
-        return pl.LazyFrame({"start": [0]}).map_batches(
-            lambda _: self._fitted(source)[0].table, schema=dict(schema), no_optimizations=True
-        )
+        start = pl.LazyFrame({"start": [0]})
+        return then_whole(start, lambda _: self._fitted(source)[0].table, schema)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -157,8 +156,7 @@ class Planned(Model):
         self._check_source(source)
         rated = self._rated(planned_sums(source, self._layout()), None)
         schema = self._table(pl.DataFrame(schema=rated.collect_schema())).schema
-        # This also keeps a later filter from reaching the groups that the structure comes from.
-        return rated.map_batches(finish, schema=schema, no_optimizations=True)
+        return then_whole(rated, finish, schema)
 
 
 def response_of(ratio: str | None, total: str | None, weight: str | None) -> Response:

@@ -1,0 +1,63 @@
+"""What the models share that rate each group of a tree inside the lazy plan."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Sequence
+
+import polars as pl
+
+from polars_cred.errors import CredError, counted, warn
+from polars_cred.inputs.keys import first_of, keys_of, with_user_names
+from polars_cred.inputs.source import column
+from polars_cred.models.protocol import Planned, Solution
+from polars_cred.models.tree import Tree
+from polars_cred.rating.groups import GroupRater, Lookup
+from polars_cred.rating.rater import Rater
+
+
+class Grouped(Planned):
+    @property
+    @abstractmethod
+    def _tree(self) -> Tree: ...
+
+    def _rater(self, solution: Solution) -> Rater:
+        """An unseen group takes its nearest known ancestor's estimate."""
+        tree = self._tree
+        chain = [Lookup.of(solution.table, tree.keys(tree.depth), "estimate")]
+        for depth in reversed(tree.depths[:-1]):
+            chain.append(Lookup.of(solution.tables[tree.term(depth)], tree.keys(depth), "estimate"))
+        top = solution.tables[tree.term(1)] if tree.depth > 1 else solution.table
+        portfolios = top.filter(_starts_portfolio(tree))
+        chain.append(Lookup.of(portfolios, tree.over, "complement"))
+        return GroupRater(chain, self._layout().prior)
+
+    def _keyed(self, rated: pl.DataFrame, depth: int, **columns: pl.Expr) -> pl.DataFrame:
+        """A row per node at this depth: its keys, under the user's names, and these columns."""
+        nodes = self._tree.nodes(rated, depth).with_columns(**columns)
+        return with_user_names(nodes.select(*keys_of(self._tree.keys(depth)), *columns))
+
+    def _require(self, rated: pl.DataFrame, problems: Sequence[tuple[pl.Expr, str, str]]) -> None:
+        """Raise for a portfolio that cannot be rated; under `over` it has nulls, so only warn.
+
+        Each problem is a test of a portfolio's first row, what is wrong, and the fix.
+        """
+        over, rest = self._tree.over, self._tree.nodes(rated, 0)
+        for applies, problem, fix in problems:
+            found, rest = rest.filter(applies), rest.filter(~applies.fill_null(False))
+            if found.height and not over:
+                raise CredError(f"The data has {problem}. {fix}")
+            if found.height:
+                warn(f"The estimates are null{self._where(found)}: there is {problem}. {fix}")
+
+    def _where(self, portfolios: pl.DataFrame) -> str:
+        if not self._tree.over:
+            return ""
+        example = first_of(portfolios, self._tree.over)
+        return f" in {counted(portfolios.height, 'portfolio')}, such as {example}"
+
+
+def _starts_portfolio(tree: Tree) -> pl.Expr:
+    if not tree.over:
+        return pl.int_range(pl.len()) == 0
+    return pl.struct(map(column, tree.over)).is_first_distinct()
