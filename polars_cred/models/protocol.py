@@ -97,6 +97,10 @@ class Model(ABC):
     def _plan(self, source: LocalSource) -> pl.LazyFrame:
         """The table, as a plan that has read nothing yet."""
 
+    def _relativities(self, solution: Solution) -> dict[str, pl.DataFrame]:
+        """The terms that multiply into a rate: their keys under working names, and `relativity`."""
+        return {}
+
     def _fitted(self, source: Source) -> tuple[Solution, Mapping[str, pl.DataFrame]]:
         """The solution, and the sums to keep for updates."""
         with closing(self._summarise(source)) as sums:
