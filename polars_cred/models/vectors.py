@@ -1,0 +1,123 @@
+"""What the models of a vector per group share: options, and arrays to and from tables."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+
+import numpy as np
+import polars as pl
+
+from polars_cred.errors import CredError, counted, listed, warn
+from polars_cred.inputs.keys import keys_of, with_user_names
+from polars_cred.inputs.layout import Layout, named
+from polars_cred.inputs.source import LocalSource
+from polars_cred.models import options
+from polars_cred.models.options import Columns
+from polars_cred.numerics.arrays import Floats, divide
+from polars_cred.numerics.matrices import finite_array, require_covariance
+
+Matrix = Sequence[Sequence[float]] | Floats
+
+_MOST_TERMS = 100
+_NUMBERS = ("weight", "observed", "z", "collective", "estimate", "std_error")
+
+
+def require_groups(by: Columns, period: str | None, labels: Iterable[str]) -> None:
+    options.require_names("by", by, least=1)
+    options.require_name("period", period)
+    options.require_distinct({"by": by, "period": period})
+    options.require_free(options.names(by), [*labels, "n", *_NUMBERS])
+
+
+def require_few(terms: object, noun: str, fix: str) -> None:
+    if isinstance(terms, tuple) and len(terms) > _MOST_TERMS:
+        raise CredError(f"{counted(len(terms), noun)} are past the limit of {_MOST_TERMS}. {fix}")
+
+
+def given_matrix(
+    option: str, value: object, terms: Sequence[str], diagonal: bool = False
+) -> Floats:
+    """A covariance matrix from its rows or, where `diagonal` allows it, from its variances."""
+    matrix, size = finite_array(f"{option}=", value), len(terms)
+    if (diagonal and matrix.shape == (size,)) or matrix.size == size == 1:
+        matrix = np.diag(matrix.ravel())
+    if matrix.shape != (size, size):
+        also = ", or its diagonal" if diagonal else " (np.diag makes one from variances)"
+        raise CredError(
+            f"{option}= takes a {size} by {size} matrix in the order {listed(terms)}{also}, but "
+            f"has shape {matrix.shape}."
+        )
+    require_covariance(f"{option}=", matrix)
+    return (matrix + matrix.T) / 2
+
+
+def warn_of_no_variance(variances: Floats, terms: Sequence[str], by: Columns) -> None:
+    negative = [term for term, variance in zip(terms, variances, strict=True) if variance < 0]
+    if negative:
+        warn(
+            f"The estimated variance between levels of {options.term_name(options.names(by))!r} is "
+            f"negative for {listed(negative)}, so it is set to 0: there the groups differ no more "
+            "than chance explains, and z is 0. If you know better, supply between=."
+        )
+
+
+def rows_of(groups: pl.DataFrame, stem: str, indices: Iterable[int]) -> Floats:
+    """A row for each of these columns of moments."""
+    return np.stack([groups[named(stem, index)].to_numpy() for index in indices])
+
+
+def squares_of(groups: pl.DataFrame, layout: Layout, order: Sequence[int]) -> Floats:
+    """The stack of each group's products about its own means; 0 where they are not summed."""
+    squares = np.zeros((len(order), len(order), groups.height))
+    for pair in layout.pairs:
+        a, b = map(order.index, pair)
+        squares[a, b] = squares[b, a] = groups[named("squares", *pair)].to_numpy()
+    return squares
+
+
+def table_schema(source: LocalSource, by: Columns, label: str) -> dict[str, pl.DataType]:
+    keys = {name: source.schema[name] for name in options.names(by)}
+    return keys | {label: pl.String(), "n": pl.Int64()} | dict.fromkeys(_NUMBERS, pl.Float64())
+
+
+def long_table(
+    groups: pl.DataFrame,
+    by: Columns,
+    labels: Mapping[str, Sequence[str]],
+    numbers: Mapping[str, Floats],
+) -> pl.DataFrame:
+    """A row per group and label, from arrays with a row per group. NaN stands for null."""
+    each = pl.DataFrame(dict(labels))
+    keys = with_user_names(groups.select(keys_of(options.names(by))))
+    positions = np.arange(groups.height * each.height, dtype=np.uint32)
+    shape = groups.height, each.height
+    return pl.DataFrame(
+        [
+            *keys[positions // np.uint32(each.height)],
+            *each[positions % np.uint32(each.height)],
+            *(
+                pl.Series(name, np.broadcast_to(values, shape).ravel(), nan_to_null=True)
+                for name, values in numbers.items()
+            ),
+        ]
+    )
+
+
+def structure_table(
+    terms: Sequence[str], collective: Floats, within: Floats, between: Floats
+) -> pl.DataFrame:
+    variances = np.diag(between)
+    return pl.DataFrame(
+        {
+            "term": terms,
+            "collective": collective,
+            "within": np.broadcast_to(np.diag(within), len(terms)),
+            "between": variances,
+            "k": divide(np.diag(within), variances, otherwise=np.inf),
+        }
+    )
+
+
+def as_frames(**arrays: Floats) -> dict[str, pl.DataFrame]:
+    """Matrices as frames for a solution's state; a vector becomes one row."""
+    return {name: pl.DataFrame(np.atleast_2d(each), orient="row") for name, each in arrays.items()}
