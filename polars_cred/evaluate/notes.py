@@ -1,0 +1,48 @@
+"""Gather the warnings that fold after fold repeats, to give each of them once."""
+
+from __future__ import annotations
+
+import re
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from polars_cred.errors import CredWarning, listed, warn
+
+_QUOTED = re.compile(r"(?<!\w)('[^']*')")
+_PARTICULARS = re.compile(r"(?:(?:'[^']*'|-?\d[\d.,e+-]*|null|more)(?:, | and | )?)+|s\b")
+
+
+class Notes:
+    def __init__(self, noun: str) -> None:
+        self.noun = noun
+        self._kinds: dict[tuple[str, str], tuple[str, list[object]]] = {}
+
+    def add(self, subject: str, label: object, message: str) -> None:
+        _, labels = self._kinds.setdefault((subject, _kind(message)), (message, []))
+        if label not in labels:
+            labels.append(label)
+
+    @contextmanager
+    def gathering(self, subject: str, label: object) -> Iterator[None]:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", CredWarning)
+            yield
+        for each in caught:
+            if issubclass(each.category, CredWarning):
+                self.add(subject, label, str(each.message))
+            else:
+                warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
+
+    def warn(self) -> None:
+        for (subject, _), (message, labels) in self._kinds.items():
+            where = f"{self.noun} {listed(labels)}"
+            if len(labels) > 1:
+                where = f"{self.noun}s {listed(labels)}. In the first"
+            warn(f"{subject}, {where}: {message}")
+
+
+def _kind(message: str) -> str:
+    """A message without its counts and examples, but with the first name that it quotes."""
+    name = _QUOTED.search(message)
+    return (name[0] if name else "") + _PARTICULARS.sub("", message)
