@@ -12,14 +12,21 @@ import numpy as np
 import polars as pl
 
 from polars_cred.models.tree import Tree, at, put
+from polars_cred.numerics.arrays import Floats
 from polars_cred.numerics.variances import Groups, iterative_between, likelihood_between
 
 _ROOT = pl.Struct({"between": pl.Float64, "iterations": pl.Int64, "converged": pl.Boolean})
+# A difference this small beside the mean is rounding, and must not pass for a variance.
+ROUNDING = 1e-12
 
 
 def quotient(top: pl.Expr, bottom: pl.Expr) -> pl.Expr:
     """Null where the divisor is not positive."""
     return pl.when(bottom > 0).then(top / bottom)
+
+
+def deviation(value: pl.Expr, mean: pl.Expr) -> pl.Expr:
+    return (value - mean) * ((value - mean).abs() > ROUNDING * mean.abs())
 
 
 def with_between(
@@ -40,7 +47,8 @@ def with_between(
     elif estimator in ("iterative", "likelihood"):
         mean = fixed_mean if estimator == "likelihood" else known_mean
         nodes = put(nodes, depth, root=_root(tree, depth, estimator, mean))
-        between = at("root", depth).struct.field("between")
+        constant = (at("within", depth) == 0) & (at("unbiased", depth) == 0)
+        between = pl.when(constant).then(0.0).otherwise(at("root", depth).struct.field("between"))
     else:
         between = at("unbiased", depth).clip(0)
     return put(nodes, depth, between=pl.when(at("unbiased", depth).is_not_null()).then(between))
@@ -64,7 +72,7 @@ def _with_moments(
     nodes = put(
         nodes,
         depth,
-        excess=weight * (observed - mean) ** 2 - within * free,
+        excess=weight * deviation(observed, mean) ** 2 - within * free,
         leverage=pl.when(observed.is_not_null() & within.is_not_null()).then(weight * free),
     )
     excess, leverage = (tree.summed(at(stem, depth), depth) for stem in ("excess", "leverage"))
@@ -79,24 +87,30 @@ def _with_own_between(nodes: pl.LazyFrame, tree: Tree, depth: int) -> pl.LazyFra
 
 
 def with_heckman_children(nodes: pl.LazyFrame, tree: Tree) -> pl.LazyFrame:
-    """Add `own_between`, a parent's variance before flooring; the pooled one if it has one child."""
+    """Add `own_between`: a parent's variance before flooring, or for one child the pooled."""
     nodes = _with_own_between(with_between(nodes, tree, 2, "moments"), tree, 2)
     own = pl.when(at("within", 2) > 0).then(at("own_between", 2))
     return put(nodes, 2, own_between=pl.coalesce(own, at("unbiased", 2), 0.0))
 
 
-def with_heckman_parents(nodes: pl.LazyFrame, tree: Tree) -> pl.LazyFrame:
+def with_heckman_parents(
+    nodes: pl.LazyFrame, tree: Tree, known_mean: pl.Expr | None
+) -> pl.LazyFrame:
     """What is left of the children's spread about the portfolio's mean, after σ² and their own."""
     weight, observed = at("weight", 2), at("observed", 2)
     nodes = put(nodes, 1, raw_share=tree.summed(weight, 2, 1) / tree.summed(weight, 2))
     nodes = put(nodes, 2, raw_share=weight / tree.summed(weight, 2))
     nodes = put(nodes, 0, raw_mean=tree.summed(at("raw_share", 2) * observed, 2))
+    mean, free, parent_free = at("raw_mean", 0), 1 - at("raw_share", 2), 1 - at("raw_share", 1)
+    # One parent's share may miss 1 by rounding, so parents are counted.
+    estimable = tree.summed(at("weight", 1) > 0, 1) > (1 if known_mean is None else 0)
+    if known_mean is not None:
+        mean, free, parent_free = known_mean, pl.lit(1.0), pl.lit(1.0)
     noise = at("within", 2) + at("own_between", 2) * weight
-    excess = weight * (observed - at("raw_mean", 0)) ** 2 - noise * (1 - at("raw_share", 2))
-    leverage = pl.when(weight > 0).then(weight * (1 - at("raw_share", 1)))
-    parents = tree.summed(at("weight", 1) > 0, 1)
+    excess = weight * deviation(observed, mean) ** 2 - noise * free
+    leverage = pl.when(excess.is_not_null()).then(weight * parent_free)
     unbiased = quotient(tree.summed(excess, 2), tree.summed(leverage, 2))
-    nodes = put(nodes, 1, unbiased=pl.when(parents > 1).then(unbiased))
+    nodes = put(nodes, 1, unbiased=pl.when(estimable).then(unbiased))
     return put(nodes, 1, between=at("unbiased", 1).clip(0))
 
 
@@ -106,7 +120,8 @@ def _root(tree: Tree, depth: int, estimator: str, mean: pl.Expr | None) -> pl.Ex
     columns |= {"parent": at("node", depth - 1), "portfolio": at("node", 0)}
     if mean is not None:
         columns["mean"] = mean
-    return pl.struct(**columns).map_batches(partial(_solved, estimator=estimator), _ROOT)
+    nodes = pl.struct(value.alias(name) for name, value in columns.items())
+    return nodes.map_batches(partial(_solved, estimator=estimator), _ROOT)
 
 
 def _solved(nodes: pl.Series, estimator: str) -> pl.Series:
@@ -114,7 +129,7 @@ def _solved(nodes: pl.Series, estimator: str) -> pl.Series:
     seen = {each.name: each.to_numpy() for each in everyone.drop_nulls()}
     portfolio = everyone["portfolio"].to_numpy()
 
-    def by_portfolio(name: str) -> np.ndarray:
+    def by_portfolio(name: str) -> Floats:
         values = np.zeros(portfolio.max(initial=0) + 1)
         values[seen["portfolio"]] = seen[name]
         return values

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Literal, get_args
+from typing import Any, Literal, get_args
 
 import polars as pl
 
@@ -17,11 +17,11 @@ from polars_cred.inputs.source import Source
 from polars_cred.inputs.sums import group_moments
 from polars_cred.models import options, refinements
 from polars_cred.models.levels import Rules, downwards, upwards
-from polars_cred.models.linear import Linear, number
+from polars_cred.models.linear import SOLVED, Linear, number
 from polars_cred.models.options import Collective, Columns, Within
 from polars_cred.models.protocol import Solution
 from polars_cred.models.refinements import STEIN_GROUPS, Transform
-from polars_cred.models.tree import Tree, at
+from polars_cred.models.tree import Tree, at, attach
 
 Estimator = Literal["moments", "iterative", "likelihood"]
 
@@ -126,7 +126,6 @@ class BuhlmannStraub(Linear):
         options.require_number("max_k", self.max_k, above=0)
         options.require_flag("stein", self.stein)
         options.require_number("enough", self.enough, above=0, below=1)
-        options.require_free(self._tree.over, ["shock", "scale"])
         given = {
             name
             for name, value in self._arguments().items()
@@ -135,10 +134,16 @@ class BuhlmannStraub(Linear):
         for first, second, reason in _CONFLICTS:
             if {first, second} <= given:
                 options.refuse_together(f"{first}=", f"{second}=", reason)
-        for name in given & {"shock", "enough"} if self.period is None else ():
-            raise CredError(f"{name}= works on a group's periods. Name their column with period=.")
-        if self.transform is None:
-            return
+        for name in "shock", "enough":
+            if name in given and self.period is None:
+                raise CredError(f"{name}= works on periods. Name their column with period=.")
+        if "shock" in given:
+            options.require_free(self._tree.over, ["shock"])
+        if "transform" in given:
+            self._check_transform()
+
+    def _check_transform(self) -> None:
+        options.require_free(self._tree.over, ["scale"])
         if isinstance(self.transform, str):
             options.require_choice("transform", self.transform, ["log"], " or a power")
         else:
@@ -182,16 +187,22 @@ class BuhlmannStraub(Linear):
             rows = rows.with_columns(raw_weight="weight")
         if kept is not None:
             rows, rules = self._with_kept(rows, kept)
-            rules = replace(rules, k=at("kept_k", 1))
         if by_period:
             rows, rules = self._refined_groups(rows, rules, kept is not None)
         nodes = downwards(upwards(tree.numbered(rows), tree, rules), tree, rules)
         if self.stein:
-            nodes = refinements.with_stein(nodes, tree, rules)
+            groups = None if kept is None else at("kept_groups", 1)
+            nodes = refinements.with_stein(nodes, tree, rules, groups)
         if self.transform is not None:
             scale = None if kept is None else at("kept_scale", 1)
             nodes = refinements.transformed_back(nodes, tree, self.transform, scale)
         return nodes
+
+    def _with_kept(self, rows: pl.LazyFrame, kept: Solution) -> tuple[pl.LazyFrame, Rules]:
+        rows, rules = super()._with_kept(rows, kept)
+        if self.stein:
+            rows = attach(rows, kept.state["stein"], self._tree.over, {"kept_groups@1": "n"})
+        return rows, replace(rules, k=at("kept_k", 1))
 
     def _refined_groups(
         self, periods: pl.LazyFrame, rules: Rules, kept: bool
@@ -220,10 +231,16 @@ class BuhlmannStraub(Linear):
 
     def _level_columns(self, depth: int) -> dict[str, pl.Expr]:
         columns = super()._level_columns(depth)
-        return columns if self.transform is None else columns | {"complement": at("complement", 1)}
+        if self.transform is not None:
+            columns["complement"] = pl.when(SOLVED).then(at("complement", 1))
+        return columns
 
     def _structure_columns(self, rated: pl.DataFrame, depth: int) -> dict[str, pl.Expr]:
         columns = super()._structure_columns(rated, depth)
         if self.shock is not False:
             columns |= {"within": pl.col("row_within"), "shock": pl.col("shock")}
         return columns if self.transform is None else columns | {"scale": at("scale", 0)}
+
+    def _solution(self, rated: pl.DataFrame, statistics: dict[str, Any]) -> Solution:
+        state = {"stein": self._keyed(rated, 0, n=at("groups", 0))} if self.stein else {}
+        return replace(super()._solution(rated, statistics), state=state)

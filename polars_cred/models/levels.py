@@ -11,6 +11,7 @@ import polars as pl
 from polars_cred.expressions import blend
 from polars_cred.expressions import z as credibility
 from polars_cred.models.between import (
+    ROUNDING,
     quotient,
     with_between,
     with_heckman_children,
@@ -48,7 +49,9 @@ def weighted_mean(tree: Tree) -> pl.Expr:
 
 
 def pooled_within(tree: Tree) -> pl.Expr:
-    return tree.inside(quotient(pl.col("squares").sum(), (pl.col("n") - 1).clip(0).sum()))
+    squares = pl.col("squares")
+    real = squares > quotient((ROUNDING * _TOTAL) ** 2, _WEIGHT)
+    return tree.inside(quotient((squares * real).sum(), (pl.col("n") - 1).clip(0).sum()))
 
 
 def upwards(groups: pl.LazyFrame, tree: Tree, rules: Rules) -> pl.LazyFrame:
@@ -71,7 +74,7 @@ def _with_structure(nodes: pl.LazyFrame, tree: Tree, depth: int, rules: Rules) -
         if rules.estimator == "heckman":
             nodes = put(nodes, depth, own_between=between)
     elif rules.estimator == "heckman" and depth == 1:
-        nodes = with_heckman_parents(nodes, tree)
+        nodes = with_heckman_parents(nodes, tree, rules.known_mean)
     elif rules.estimator == "heckman":
         nodes = put(with_heckman_children(nodes, tree), 2, pooled_between=between.fill_null(0.0))
         nodes = put(nodes, 2, between=at("own_between", 2).clip(0))
@@ -97,7 +100,7 @@ def _with_parents(nodes: pl.LazyFrame, tree: Tree, depth: int, rules: Rules) -> 
     weight, k, within = at("weight", depth), at("k", depth), at("within", depth)
     varies = k.is_finite()
     pull = pl.when(varies).then(at("z", depth)).otherwise(weight)
-    noise = pl.when(varies).then(at("between", depth)).when(~varies).then(within)
+    noise: pl.Expr = pl.when(varies).then(at("between", depth)).when(~varies).then(within)
     if rules.estimator == "heckman" and depth == 2:
         # The parents' noises differ, so their weights go back into the units that σ² is in.
         pull = pl.when(varies & (within > 0)).then(pull * k).otherwise(pull)
@@ -110,7 +113,7 @@ def _with_parents(nodes: pl.LazyFrame, tree: Tree, depth: int, rules: Rules) -> 
 
 
 def downwards(nodes: pl.LazyFrame, tree: Tree, rules: Rules) -> pl.LazyFrame:
-    """Add `estimate` and its mean squared `error` at each depth; the collective's are at depth 0."""
+    """Add `estimate` and its mean squared `error` at each depth, the collective's at depth 0."""
     fixed = rules.fixed_mean(tree)
     if rules.known_mean is not None:
         error = pl.lit(0.0)

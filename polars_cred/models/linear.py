@@ -17,6 +17,8 @@ from polars_cred.models.options import Collective, Columns, Within
 from polars_cred.models.protocol import STRUCTURE_COLUMNS, TABLE_COLUMNS, OneResponse, Solution
 from polars_cred.models.tree import at, attach
 
+SOLVED = at("estimate", 0).is_not_null() & at("estimate", 1).is_not_null()
+
 
 class Linear(OneResponse, Grouped):
     by: Columns
@@ -69,7 +71,7 @@ class Linear(OneResponse, Grouped):
         return weighted_mean(self._tree) if isinstance(collective, str) else collective
 
     def _with_kept(self, rows: pl.LazyFrame, kept: Solution) -> tuple[pl.LazyFrame, Rules]:
-        """Attach an earlier fit's structure, as `kept_<column>@<depth>`, and give rules to use it."""
+        """Attach an earlier fit's structure, as `kept_<column>@<depth>`, with rules to use it."""
         tree = self._tree
         for depth in tree.depths:
             structure = kept.structure.filter(column("term") == tree.term(depth))
@@ -82,8 +84,9 @@ class Linear(OneResponse, Grouped):
         tree = self._tree
         lowest = tree.depth
         if "kept_k@1" in rated.columns:
-            return [(at("kept_k", 1).is_null(), "no structure to keep", "Update with refit=True.")]
-        k = ", or k=" if hasattr(self, "k") else ""
+            unknown = at("kept_collective", 1).is_null()
+            return [(unknown, "no earlier structure to keep", "Update with refit=True.")]
+        k = " or k=" if hasattr(self, "k") else ""
         return [
             (
                 (pl.col("portfolio_weight") == 0)
@@ -95,29 +98,44 @@ class Linear(OneResponse, Grouped):
                 at("k", lowest).is_null() & at("within", lowest).is_null(),
                 f"no {tree.term(lowest)!r} with more than one observation, which the within "
                 "variance is estimated from",
-                f'Supply within="poisson" for claim counts, a number as within={k}.',
+                f'Supply a number as within={k}, or within="poisson" for claim counts.',
             ),
             (
                 at("k", 1).is_null(),
                 f"only one {tree.term(1)!r} with weight, and the between variance needs two",
-                f"Supply a number as collective=, and between={k}.",
+                f"Supply the wider market's mean as collective=, ideally with between={k}.",
             ),
         ]
 
     def _review(self, rated: pl.DataFrame) -> None:
         tree = self._tree
-        rated = rated.with_columns(portfolio_weight=tree.inside(pl.col("weight").sum()))
+        rated = rated.with_columns(
+            portfolio_weight=tree.inside(pl.col("weight").sum()),
+            **{f"largest_between@{d}": tree.inside(at("between", d).max()) for d in tree.depths},
+        )
         self._require(rated, self._problems(rated))
-        portfolios = tree.nodes(rated, 0).filter(at("estimate", 1).is_not_null())
+        portfolios = tree.nodes(rated, 0).filter(SOLVED)
+        if self.within != 0 and "kept_k@1" not in rated.columns:
+            self._warn_of_no_noise(portfolios)
         for depth in tree.depths:
             if f"unbiased@{depth}" in rated.columns:
                 self._warn_of_no_variance(portfolios, depth)
         if not _convergence(rated).get("converged", True):
             warn('The between variance did not converge. Try estimator="moments".')
 
+    def _warn_of_no_noise(self, portfolios: pl.DataFrame) -> None:
+        tree = self._tree
+        found = portfolios.filter(at("within", tree.depth) == 0)
+        if found.height:
+            warn(
+                f"The within variance is 0{self._where(found)}: no {tree.term(tree.depth)!r} has "
+                "observations that differ, so the data is taken as certain. If there are no "
+                "claims yet, or rows repeat one figure, supply a number as within=."
+            )
+
     def _warn_of_no_variance(self, portfolios: pl.DataFrame, depth: int) -> None:
         term, unbiased = self._tree.term(depth), at("unbiased", depth)
-        none = _shown_between(portfolios, depth) == 0
+        none = at("largest_between", depth) == 0
         alone = portfolios.filter(unbiased.is_null())
         if alone.height:
             warn(
@@ -136,21 +154,21 @@ class Linear(OneResponse, Grouped):
             )
 
     def _level_columns(self, depth: int) -> dict[str, pl.Expr]:
-        tree, solved = self._tree, at("estimate", 1).is_not_null()
+        tree = self._tree
         return {
             "n": pl.col("n") if depth == tree.depth else at("n", depth),
             "weight": at("weight", depth),
             "observed": at("observed", depth),
-            "z": pl.when(solved).then(at("z", depth)),
-            "complement": pl.when(solved).then(at("estimate", depth - 1)),
-            "estimate": at("estimate", depth),
-            "std_error": pl.when(solved).then(at("error", depth).sqrt()),
+            "z": pl.when(SOLVED).then(at("z", depth)),
+            "complement": pl.when(SOLVED).then(at("estimate", depth - 1)),
+            "estimate": pl.when(SOLVED).then(at("estimate", depth)),
+            "std_error": pl.when(SOLVED).then(at("error", depth).sqrt()),
         }
 
     def _structure_columns(self, rated: pl.DataFrame, depth: int) -> dict[str, pl.Expr]:
         return {
             "term": pl.lit(self._tree.term(depth)),
-            "collective": pl.when(at("estimate", 1).is_not_null()).then(at("estimate", 0)),
+            "collective": pl.when(SOLVED).then(at("estimate", 0)),
             "within": at("within", depth),
             "between": _shown_between(rated, depth),
             "k": at("k", depth),

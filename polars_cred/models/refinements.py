@@ -11,7 +11,7 @@ from polars_cred.expressions import blend
 from polars_cred.inputs.keys import key, keys_of
 from polars_cred.inputs.layout import Layout, Support, not_negative
 from polars_cred.inputs.sums import listed_groups
-from polars_cred.models.between import quotient
+from polars_cred.models.between import deviation, quotient
 from polars_cred.models.levels import Rules, upwards
 from polars_cred.models.tree import Tree, at, put
 
@@ -40,7 +40,7 @@ def with_shock(
     )
     freedom, reach = pl.col("freedom"), pl.col("reach")
     periods = periods.with_columns(
-        spread=(_WEIGHT * (_TOTAL / _WEIGHT - pl.col("own_mean")) ** 2).sum().over(keys),
+        spread=(_WEIGHT * deviation(_TOTAL / _WEIGHT, pl.col("own_mean")) ** 2).sum().over(keys),
         # A group stands on one row for each of its periods.
         base_pull=pl.when(_WEIGHT.is_not_null() & (freedom > 0)).then(1 / (freedom + 1)),
     ).with_columns(pull=pl.col("base_pull") / freedom)
@@ -120,10 +120,14 @@ def regrouped(periods: pl.LazyFrame, layout: Layout, **extra: pl.Expr) -> pl.Laz
     return listed_groups(groups, layout)
 
 
-def with_stein(nodes: pl.LazyFrame, tree: Tree, rules: Rules) -> pl.LazyFrame:
-    """Shrink less, by (I − 3)/(I − 1), for the error in the estimate of k."""
+def with_stein(
+    nodes: pl.LazyFrame, tree: Tree, rules: Rules, groups: pl.Expr | None
+) -> pl.LazyFrame:
+    """Shrink less, by (I − 3)/(I − 1), for the error in estimating k from I `groups`."""
     z, weight, collective = at("z", 1), at("weight", 1), at("estimate", 0)
-    nodes = put(nodes, 0, groups=tree.summed(weight > 0, 1).cast(pl.Float64))
+    if groups is None:
+        groups = tree.summed(weight > 0, 1).cast(pl.Float64)
+    nodes = put(nodes, 0, groups=groups)
     groups = at("groups", 0)
     gain = pl.when(z > 0).then((1 - z) * 2 / (groups - 1)).otherwise(0.0)
     nodes = put(nodes, 1, gain=pl.when(groups >= STEIN_GROUPS).then(gain))

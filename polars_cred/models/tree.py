@@ -72,7 +72,7 @@ class Tree:
 def attach(
     rows: pl.LazyFrame, table: pl.DataFrame, keys: tuple[str, ...], values: Mapping[str, str]
 ) -> pl.LazyFrame:
-    """Add columns of an earlier fit's table under new names, by keys whose dtypes may have grown."""
+    """Add an earlier fit's columns under new names, by keys whose dtypes may have grown."""
     if not keys:
         return rows.with_columns(
             pl.lit(table[old][0], pl.Float64).alias(new) for new, old in values.items()

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from polars_cred.numerics.arrays import Floats, Ints, divide, sum_by
+from polars_cred.numerics.arrays import Flags, Floats, Ints, divide, sum_by
 from polars_cred.numerics.roots import Roots, falling_roots
 
 _SMALLEST_SHAPE, _SMALLEST_Z, _GRID_POINTS = 1e-10, 1e-8, 48
@@ -113,7 +113,7 @@ class _GammaPoisson:
     adjusted: bool
 
     def score(self, log_shape: Floats) -> Floats:
-        """The slope of the log-likelihood in log κ, free of the cancellation that large κ brings."""
+        """The log-likelihood's slope in log κ, free of the cancellation that a large κ brings."""
         shapes = np.exp(log_shape)
         shape = shapes[self.groups.portfolio]
         relativity = (self.counts + shape) / (self.expected + shape)
@@ -141,7 +141,7 @@ class _GammaPoisson:
         roots = falling_roots(self.score, low, high, found)
         return roots._replace(values=np.where(found, np.exp(roots.values), np.inf))
 
-    def _search(self) -> tuple[Floats, Floats, np.ndarray]:
+    def _search(self) -> tuple[Floats, Floats, Flags]:
         """Bracket the highest peak, since very uneven sizes can give the likelihood several."""
         largest = np.maximum(self.groups.by_portfolio(self.expected), _SMALLEST_SHAPE)
         grid = np.linspace(np.log(_SMALLEST_SHAPE), np.log(largest / _SMALLEST_Z), _GRID_POINTS)
