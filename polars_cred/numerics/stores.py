@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import tempfile
 from collections.abc import Callable, Iterable, Iterator
-from typing import IO, Any, Protocol
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
-from polars_cred.errors import CredError
+from polars_cred.numerics.scratch import ScratchFile
 
 Chunk = dict[str, NDArray[Any]]
 Totals = tuple[Any, ...]  # Numbers, arrays or sparse matrices, which add up across chunks.
@@ -20,6 +19,9 @@ MEMORY_BYTES = 1 << 30
 class Store(Protocol):
     def fold(self, function: Callable[[Chunk], Totals]) -> Totals:
         """The function's totals, added up over all chunks. There is at least one."""
+
+    def map(self, function: Callable[[Chunk], Chunk]) -> Store:
+        """A new store of what the function makes of each chunk. It must be closed too."""
 
     def close(self) -> None:
         """Give back the memory or the file."""
@@ -34,16 +36,13 @@ def added(parts: Iterable[Totals]) -> Totals:
 
 
 class SpilledStore:
-    """Holds chunks in memory up to a limit, and the rest in a temporary file.
-
-    The file has no name, so the system takes it back however the process ends.
-    """
+    """Holds chunks in memory up to a limit, and the rest in a temporary file."""
 
     def __init__(self) -> None:
         self._held: list[Chunk] = []
         self._bytes = 0
-        self._file: IO[bytes] | None = None
-        self._spilled: list[dict[str, tuple[np.dtype[Any], tuple[int, ...]]]] = []
+        self._file = ScratchFile()
+        self._spilled: list[dict[str, tuple[int, int, np.dtype[Any]]]] = []
 
     @classmethod
     def of(cls, chunks: Iterable[Chunk]) -> SpilledStore:
@@ -61,35 +60,26 @@ class SpilledStore:
         if self._bytes <= MEMORY_BYTES:
             self._held.append(chunk)
             return
-        try:
-            if self._file is None:
-                self._file = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
-            for values in chunk.values():
-                unwritten = memoryview(np.ascontiguousarray(values).reshape(-1).view(np.uint8))
-                while len(unwritten):
-                    unwritten = unwritten[self._file.write(unwritten) :]
-        except OSError as error:
-            raise CredError(
-                f"The rows do not fit in memory, and writing them to {tempfile.gettempdir()!r} "
-                f"failed: {error}. Free some space, or set TMPDIR to a larger disk."
-            ) from error
-        self._spilled.append({name: (each.dtype, each.shape) for name, each in chunk.items()})
+        places = {}
+        for name, values in chunk.items():
+            offset = self._file.append(np.ascontiguousarray(values).data)
+            places[name] = offset, values.nbytes, values.dtype
+        self._spilled.append(places)
 
     def __iter__(self) -> Iterator[Chunk]:
         yield from self._held
-        if self._file is not None:
-            self._file.seek(0)
-            for arrays in self._spilled:
-                yield {
-                    name: np.fromfile(self._file, dtype, int(np.prod(shape))).reshape(shape)
-                    for name, (dtype, shape) in arrays.items()
-                }
+        for places in self._spilled:
+            yield {
+                name: np.frombuffer(self._file.read(offset, size), dtype)
+                for name, (offset, size, dtype) in places.items()
+            }
 
     def fold(self, function: Callable[[Chunk], Totals]) -> Totals:
         return added(map(function, self))
 
+    def map(self, function: Callable[[Chunk], Chunk]) -> SpilledStore:
+        return SpilledStore.of(map(function, self))
+
     def close(self) -> None:
         self._held, self._spilled = [], []
-        if self._file is not None:
-            self._file.close()
-            self._file = None
+        self._file.close()

@@ -1,0 +1,70 @@
+"""Add up a GLM's rows by tariff cell and credibility level."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from polars_cred.inputs.cell_rows import CELL_SUMS, ENTRY_SUMS, RowCoder, factor_codes
+from polars_cred.inputs.index import Combinations
+from polars_cred.numerics.arrays import Ints
+from polars_cred.numerics.cells import chunk_of
+from polars_cred.numerics.codes import PairCodes
+from polars_cred.numerics.stores import Chunk
+
+# Past these the sums are no longer small, and are set aside like rows.
+MOST_ENTRIES, MOST_CELLS = 20_000_000, 4_000_000
+
+
+def summed_chunks(batches: Iterable[pl.DataFrame], coder: RowCoder) -> Iterator[Chunk]:
+    """One chunk, unless the sums outgrow the limits."""
+    sums = _Accumulator(coder)
+    for batch in batches:
+        if sums.is_full():
+            yield sums.finish()
+            sums = _Accumulator(coder)
+        coder.tally(batch)
+        sums.add(batch)
+    yield sums.finish()
+
+
+class _Accumulator:
+    def __init__(self, coder: RowCoder) -> None:
+        self._coder = coder
+        self._cells = Combinations(len(coder.cells.factors))
+        self._entries = PairCodes()
+        self._by_cell: dict[str, NDArray[Any]] = {name: np.zeros(0) for name in CELL_SUMS}
+        self._by_entry: dict[str, NDArray[Any]] = {name: np.zeros(0) for name in ENTRY_SUMS}
+
+    def is_full(self) -> bool:
+        return self._entries.size > MOST_ENTRIES or len(self._cells) > MOST_CELLS
+
+    def add(self, batch: pl.DataFrame) -> None:
+        cell = self._coder.cell_codes(batch, self._cells)
+        _add(self._by_cell, cell, len(self._cells), batch)
+        if self._coder.cells.credibility:
+            (names,) = self._coder.cells.credibility
+            entry = self._entries.add(cell, self._coder.codes(batch, names))
+            _add(self._by_entry, entry, self._entries.size, batch)
+        else:
+            _add(self._by_entry, cell, len(self._cells), batch)
+
+    def finish(self) -> Chunk:
+        cells = len(self._by_cell["constant"])
+        cell: Ints = np.arange(cells)
+        if self._coder.cells.credibility:
+            cell, self._by_entry["level:0"] = self._entries.pairs()
+            self._entries = PairCodes()
+        return chunk_of(cell, self._by_cell | factor_codes(self._cells), self._by_entry, cells)
+
+
+def _add(sums: dict[str, NDArray[Any]], codes: Ints, size: int, batch: pl.DataFrame) -> None:
+    codes = codes.astype(np.intp)
+    for name, held in sums.items():
+        # In place, since a second copy of the largest arrays would set the peak of memory.
+        held.resize(size, refcheck=False)
+        np.add.at(held, codes, batch[name].cast(pl.Float64).to_numpy())

@@ -1,0 +1,209 @@
+"""From a GLM's sums to its solution."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+import polars as pl
+
+from polars_cred.errors import CredError, counted, warn
+from polars_cred.inputs.cell_sums import CellSums
+from polars_cred.inputs.keys import key, warn_of_lookalikes, warn_of_null_key
+from polars_cred.inputs.sums import require_rows, row_statistics
+from polars_cred.models.glm import credibility, table
+from polars_cred.models.glm.credibility import Nodes, Rated
+from polars_cred.models.glm.slots import Slots, arrange, as_kept, some_of
+from polars_cred.models.glm.start import starting_point
+from polars_cred.models.glm.statistics import goodness_of_fit, null_deviance
+from polars_cred.models.glm.terms import Terms
+from polars_cred.models.options import between_by_term
+from polars_cred.models.protocol import Solution
+from polars_cred.numerics.arrays import Floats
+from polars_cred.numerics.coupling import Coupling
+from polars_cred.numerics.irls import TOLERANCE, Glm, evaluate, fit_glm
+from polars_cred.numerics.level_sums import Means
+from polars_cred.numerics.profiles import Profile, level_rows, profile
+from polars_cred.numerics.relativities import fit_relativities
+from polars_cred.numerics.stores import Store
+from polars_cred.numerics.symmetric import independent_columns, solver
+from polars_cred.progress import progress
+
+if TYPE_CHECKING:
+    from polars_cred.models.glm.model import GLM
+
+_Advance = Callable[[int], object]
+_ROUGH = 1e-2  # Close enough for the plain GLM that the rounds start from.
+
+
+@dataclass(frozen=True)
+class _Fitted:
+    means: Means
+    covariance: Floats  # Of the free slots, for a dispersion of 1.
+    parameters: float
+    iterations: int
+    converged: bool
+    rated: Sequence[Rated] = ()
+    scales: Sequence[float] = ()
+
+
+def solve(model: GLM, sums: CellSums, kept: Solution | None) -> Solution:
+    rows = sum(sums.counts.values())
+    require_rows(rows, sums.counts["count"])
+    terms = Terms(model, sums)
+    everything = profile(sums.store, terms.design)
+    _require_finite(model, everything)
+    with ExitStack() as held, progress("Fitting", "rounds") as advance:
+        if kept is None:
+            slots = arrange(model, terms, sums.store, everything, held)
+        else:
+            slots = as_kept(terms, sums.store, everything, kept, held)
+        factors = _nodes(model, sums, slots.store)
+        _review_keys(terms, everything, factors)
+        if kept is None:
+            fitted = _fit(model, terms, slots, factors, advance)
+        else:
+            fitted = _keep(model, terms, slots, factors, kept, advance)
+        ordinary = slots.at_limit + int(fitted.means.glm.free.sum())
+        if kept is not None:
+            ordinary = kept.state["parameters"].item()
+        levels = fitted.parameters - fitted.means.glm.free.sum()
+        # A level at its limit fits its rows exactly; a level that is not kept does not fit them.
+        counted_rows = everything if kept is None else slots.used
+        statistics, scale = goodness_of_fit(
+            model, slots.store, fitted.means, counted_rows, ordinary + float(levels)
+        )
+    if not fitted.converged:
+        warn(
+            f"The GLM did not converge in {counted(fitted.iterations, 'iteration')}, so its rates "
+            "may be wrong. Look for thin levels or interactions with hardly any claims, or for two "
+            "credibility factors that say the same; supplying between= also helps."
+        )
+    if kept is None:
+        state = table.coefficients(terms, fitted.means, slots.rated, fitted.covariance, scale)
+        state["parameters"] = pl.DataFrame({"ordinary": [ordinary]})
+        state["scales"] = pl.DataFrame({"scale": fitted.scales}, {"scale": pl.Float64})
+    else:
+        state = dict(kept.state)
+    freedom = statistics["df_residual"] if scale.is_estimated else None
+    return Solution(
+        table.of_terms(model, terms, everything, state, fitted.rated, freedom),
+        pl.DataFrame(
+            [each.structure() for each in fitted.rated], credibility.STRUCTURE, orient="row"
+        ),
+        row_statistics(rows, sums.counts["rows_empty"], sums.counts["count"])
+        | {"iterations": fitted.iterations, "converged": fitted.converged}
+        | {"deviance": statistics["deviance"]}
+        | {"null_deviance": null_deviance(model, sums.store, everything)}
+        | statistics,
+        {each.nodes.term: each.table() for each in fitted.rated},
+        state,
+    )
+
+
+def _require_finite(model: GLM, everything: Profile) -> None:
+    if not all(np.isfinite(each).all() for each in everything):
+        raise CredError(
+            f"The sums of {model._response.column!r} overflow. Look for huge values or tiny weights, "
+            "or choose larger units."
+        )
+
+
+def _nodes(model: GLM, sums: CellSums, store: Store) -> list[list[Nodes]]:
+    held = sums.cells.credibility
+    if model._credibility != held:
+        raise AssertionError("The sums are those of other credibility factors.")
+    rows = level_rows(store, [sums.keys[names].height for names in held])
+    return [
+        credibility.nodes_of(names, sums.keys[names], each)
+        for names, each in zip(held, rows, strict=True)
+    ]
+
+
+def _review_keys(terms: Terms, everything: Profile, factors: Sequence[Sequence[Nodes]]) -> None:
+    keys = [
+        (term.name, terms.levels[term.name], everything.rows[slots])
+        for term, slots in terms
+        if term.name in terms.levels
+    ]
+    keys += [(n.term, n.keys[key(n.term)], n.rows) for levels in factors for n in levels]
+    for name, values, rows in keys:
+        warn_of_null_key(name, int(rows[values.is_null().to_numpy()].sum()))
+        warn_of_lookalikes(name, values)
+
+
+def _fit(
+    model: GLM, terms: Terms, slots: Slots, factors: Sequence[Sequence[Nodes]], advance: _Advance
+) -> _Fitted:
+    store = slots.store
+    between = between_by_term(model.between, model._credibility_terms, infinite=True)
+    arrays = [
+        credibility.factor_of(each, model.within, between, model.estimator) for each in factors
+    ]
+    glm, start, point = starting_point(
+        model, terms.design, store, slots.used, slots.free, slots.values
+    )
+    glm = _without_aliases(terms, glm, point.information)
+    plain = fit_glm(store, glm, start, point, advance, _ROUGH if factors else TOLERANCE)
+    if not factors:
+        information = evaluate(store, glm, plain.coefficients).information
+        size = int(glm.free.sum())
+        covariance = solver(information[np.ix_(glm.free, glm.free)])(np.eye(size))
+        means = Means(glm, plain.coefficients, ())
+        return _Fitted(means, covariance, size, plain.iterations, plain.converged)
+    found = fit_relativities(store, glm, arrays, plain.coefficients, advance)
+    equations = found.equations(Coupling(store, found.means, arrays))
+    rated = list(credibility.rated_levels(factors, found))
+    credibility.review(rated, between)
+    return _Fitted(
+        found.means,
+        equations.fixed_covariance(),
+        equations.parameters(),
+        found.iterations,
+        found.converged,
+        rated,
+        list(found.scales),
+    )
+
+
+def _without_aliases(terms: Terms, glm: Glm, information: Floats) -> Glm:
+    candidates = terms.order[glm.free[terms.order]]
+    aliased = np.zeros_like(glm.free)
+    aliased[candidates] = ~independent_columns(information[np.ix_(candidates, candidates)])
+    if aliased.any():
+        warn(
+            f"{counted(int(aliased.sum()), 'column')} of the GLM cannot be told apart from earlier "
+            f"ones (aliased), and held at the base: {some_of(terms.described(aliased))}. The rates "
+            "of the rows that were fitted are right, but not those of new combinations. Leave out "
+            "or regroup one of the terms."
+        )
+    return replace(glm, free=glm.free & ~aliased)
+
+
+def _keep(
+    model: GLM,
+    terms: Terms,
+    slots: Slots,
+    factors: Sequence[Sequence[Nodes]],
+    kept: Solution,
+    advance: _Advance,
+) -> _Fitted:
+    """Only the levels' own experience moves."""
+    glm = Glm(terms.design, model._family, model._link, slots.free, np.ones(terms.design.size))
+    if not factors:
+        return _Fitted(Means(glm, slots.values, ()), np.zeros((0, 0)), 0, 0, True)
+    within, between = (dict(kept.structure.select("term", n).rows()) for n in ("within", "between"))
+    arrays = [
+        credibility.factor_of(each, within[each[-1].term], between, "moments") for each in factors
+    ]
+    scales = kept.state["scales"].to_series().to_numpy()
+    found = fit_relativities(slots.store, glm, arrays, slots.values, advance, scales)
+    parameters = found.equations(Coupling(slots.store, found.means, arrays)).parameters()
+    rated = list(credibility.rated_levels(factors, found))
+    credibility.review(rated, between)
+    return _Fitted(
+        found.means, np.zeros((0, 0)), parameters, found.iterations, found.converged, rated
+    )

@@ -1,0 +1,58 @@
+"""Where a GLM's iteration starts: every row at the overall mean."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from polars_cred.errors import CredError
+from polars_cred.numerics.arrays import Flags, Floats
+from polars_cred.numerics.cells import Cells
+from polars_cred.numerics.design import Design
+from polars_cred.numerics.irls import Glm, Point, evaluate
+from polars_cred.numerics.profiles import Profile, column_moments
+from polars_cred.numerics.stores import Chunk, Store, Totals
+
+if TYPE_CHECKING:
+    from polars_cred.models.glm.model import GLM
+
+_MOST_TRIES = 40
+
+
+def starting_point(
+    model: GLM, design: Design, store: Store, used: Profile, free: Flags, values: Floats
+) -> tuple[Glm, Floats, Point]:
+    link, weight = model._link, used.weight[0]
+    means, _ = column_moments(store, design)
+    design = Design(
+        [
+            replace(term, centre=mean) if term.numerics and not term.factors else term
+            for term, mean in zip(design.terms, means, strict=True)
+        ]
+    )
+    _, sizes = column_moments(store, design)
+    squares, offsets = store.fold(_squares_and_offsets)
+    start = values.copy()
+    with np.errstate(all="ignore"):
+        start[0] = link.predictor(used.total[:1] / weight)[0] - offsets / weight
+    typical = 1.0 if link.multiplies else link.predictor(np.sqrt([squares / weight]))[0] or 1.0
+    units = np.repeat(np.where(sizes > 0, sizes, 1.0), [term.size for term in design.terms])
+    glm = Glm(design, model._family, link, free, units / typical)
+    for _ in range(_MOST_TRIES if np.isfinite(start[0]) else 0):
+        point = evaluate(store, glm, start)
+        if np.isfinite(point.kernel) and np.isfinite(point.information).all():
+            return glm, start, point
+        # A prior or a fixed level can carry a probability past 1.
+        start[0] -= 0.5
+    raise CredError(
+        f"The mean of {model._response.column!r} is {used.total[0] / weight:.6g}, from which "
+        f'link={link.name!r} cannot start. Use link="identity", or look for huge values in the '
+        "numeric columns."
+    )
+
+
+def _squares_and_offsets(chunk: Chunk) -> Totals:
+    cells = Cells(chunk)
+    return cells.squares.sum(), 0.0 if cells.offset is None else cells.weight @ cells.offset

@@ -1,0 +1,65 @@
+"""Dense symmetric systems, scaled so that columns in any units are treated alike."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from polars_cred.numerics.arrays import Flags, Floats, divide
+
+Solver = Callable[[Floats], Floats]
+
+# A column is aliased if less than this share of its sum of squares is its own.
+_ALIASED = 1e-11
+
+
+def _scaled(matrix: Floats) -> tuple[Floats, Floats]:
+    scale = divide(1.0, np.sqrt(np.maximum(np.diag(matrix), 0)))
+    return matrix * scale * scale[:, None], scale
+
+
+def cholesky_solver(matrix: Floats) -> Solver | None:
+    """A solver for vectors or columns of them, or None if the matrix is not positive definite."""
+    from scipy.linalg import cho_solve, lapack
+
+    if not len(matrix):
+        return np.copy
+    if not np.isfinite(matrix).all():
+        return None
+    unit, scale = _scaled(matrix)
+    factor, failed_at = lapack.dpotrf(unit)
+    if failed_at:
+        return None
+
+    def solve(right: Floats) -> Floats:
+        solved = cho_solve((factor, False), (right.T * scale).T, check_finite=False)
+        return np.asarray((solved.T * scale).T, dtype=np.float64)
+
+    return solve
+
+
+def solver(matrix: Floats) -> Solver:
+    """A solver that never fails: it holds still the directions that the matrix cannot tell apart."""
+    exact = cholesky_solver(matrix)
+    if exact is not None:
+        return exact
+    unit, scale = _scaled(np.where(np.isfinite(matrix), matrix, 0.0))
+    inverse = np.linalg.pinv(unit, _ALIASED, hermitian=True) * scale * scale[:, None]
+    return inverse.dot
+
+
+def independent_columns(information: Floats) -> Flags:
+    """Which columns add something to those before them, by a Cholesky that skips the rest."""
+    from scipy.linalg import lapack
+
+    unit, _ = _scaled(information)
+    factor, failed_at = lapack.dpotrf(unit) if len(unit) else (unit, 0)
+    if not failed_at and (np.diag(factor) ** 2 > _ALIASED).all():
+        return np.ones(len(unit), bool)
+    lower = np.zeros_like(unit)
+    for column in range(len(unit)):
+        rest = unit[column:, column] - lower[column:, :column] @ lower[column, :column]
+        if rest[0] > _ALIASED:
+            lower[column:, column] = rest / np.sqrt(rest[0])
+    return np.diag(lower) > 0
