@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
@@ -19,6 +20,7 @@ from polars_cred.numerics.matrices import finite_array, require_covariance
 Matrix = Sequence[Sequence[float]] | Floats
 
 _MOST_TERMS = 100
+_CHUNK_ROWS = 1 << 18
 _NUMBERS = ("weight", "observed", "z", "collective", "estimate", "std_error")
 
 
@@ -89,18 +91,24 @@ def long_table(
     """A row per group and label, from arrays with a row per group. NaN stands for null."""
     each = pl.DataFrame(dict(labels))
     keys = with_user_names(groups.select(keys_of(options.names(by))))
-    positions = np.arange(groups.height * each.height, dtype=np.uint32)
     shape = groups.height, each.height
     return pl.DataFrame(
         [
-            *keys[positions // np.uint32(each.height)],
-            *each[positions % np.uint32(each.height)],
+            *keys[np.arange(groups.height, dtype=np.uint32).repeat(each.height)],
+            *(_repeated(values, groups.height) for values in each),
             *(
                 pl.Series(name, np.broadcast_to(values, shape).ravel(), nan_to_null=True)
                 for name, values in numbers.items()
             ),
         ]
     )
+
+
+def _repeated(values: pl.Series, times: int) -> pl.Series:
+    """In chunks that share one buffer: the labels would otherwise outweigh the numbers."""
+    per_chunk = min(times, _CHUNK_ROWS // len(values))
+    chunk = values.gather(np.tile(np.arange(len(values)), per_chunk))
+    return pl.concat([chunk] * math.ceil(times / per_chunk), rechunk=False)[: times * len(values)]
 
 
 def structure_table(

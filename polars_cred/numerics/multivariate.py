@@ -12,6 +12,8 @@ from polars_cred.numerics.shrinkage import Collective, Evidence, Portfolio, std_
 
 # A spread this far below the values themselves is left by rounding.
 ROUNDING = 1e-12
+# The share of the spread that stands in for a within variance of 0.
+LEAST_NOISE = 1e-10
 _NULL_EIGENVALUE = 1e-10
 
 
@@ -142,4 +144,7 @@ def _null_filler(groups: Components, within: Floats, between: Floats) -> Floats:
     parts = [standardised(each, scale) for each in (between, noise)]
     values, vectors = np.linalg.eigh(sum(divide(each, np.trace(each)) for each in parts))
     null = vectors[:, values <= _NULL_EIGENVALUE] * stacked(scale * typical)
-    return np.asarray(null @ null.T)
+    if np.triu(within, 1).any():
+        return np.asarray(null @ null.T)
+    # Under weights of their own, only the limit of a vanishing diagonal keeps the balance.
+    return np.diag(LEAST_NOISE * np.sum(null**2, axis=1) * (np.diag(within) == 0))

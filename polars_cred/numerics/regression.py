@@ -20,21 +20,20 @@ from polars_cred.numerics.matrices import (
     summed_squares,
     transposed,
 )
-from polars_cred.numerics.multivariate import Components, unbiased_between
+from polars_cred.numerics.multivariate import LEAST_NOISE, Components, unbiased_between
 from polars_cred.numerics.shrinkage import Collective, Evidence, Portfolio, std_errors
 
 MOST_ROUNDS = 1000
 _SETTLED = 1e-9
 _NO_WEIGHT = 1e-12
 _SINGULAR = 1e-12
-_LEAST_NOISE = 1e-10
 
 
 def portfolio_of(lines: Lines, within: float, true_noise: Floats | None = None) -> Portfolio:
     """`true_noise` is the covariance of the values over σ², if that is not the identity."""
     identity = stacked(np.eye(len(lines.values)))
     # Exact lines are the limit of ever less noise, which a pseudo-inverse at σ² = 0 would miss.
-    noise = max(within, _LEAST_NOISE * float(np.mean(lines.values**2))) or 1e-100
+    noise = max(within, LEAST_NOISE * float(np.mean(lines.values**2))) or 1e-100
 
     def evidence(block: slice) -> Evidence:
         excess = None
