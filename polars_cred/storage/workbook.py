@@ -1,0 +1,185 @@
+"""Write tables as the sheets of an Excel workbook, without letting Excel reinterpret them."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cache
+from itertools import count
+from typing import Any
+
+import polars as pl
+
+from polars_cred.errors import CredError, import_extra
+from polars_cred.progress import progress
+from polars_cred.storage.atomic import PathLike, replacing
+
+# Excel's limits. It counts characters in UTF-16, and keeps 15 digits of a number.
+_MOST_ROWS, _LONGEST_TEXT, _LONGEST_NAME, _LARGEST_INTEGER = 1_048_575, 32_767, 31, 10**15 - 1
+_ILLEGAL_IN_NAME = re.compile(r"[\[\]:*?/\\\x00-\x1f\ufffe\uffff]|(?<=_)(?=x[0-9a-fA-F]{4}_)")
+_FIRST_SHEET, _RESERVED_NAME = "Summary", "history"
+_HEADER = {"bold": True, "font_color": "white", "bg_color": "#1F3A5F"}
+
+
+@dataclass(frozen=True)
+class Sheet:
+    name: str
+    about: str
+    table: pl.DataFrame
+    marked: pl.Series | None = None  # The rows to highlight.
+
+
+def write(
+    path: PathLike, title: str, facts: Iterable[tuple[str, object]], sheets: Sequence[Sheet]
+) -> None:
+    """A first sheet with the facts and a list of the other sheets, then one for each table."""
+    xlsxwriter = import_extra("xlsxwriter", "excel")
+    tables = [_as_cells(sheet) for sheet in sheets]
+    names = legal_names(sheet.name for sheet in sheets)
+    with (
+        replacing(path) as file,
+        xlsxwriter.Workbook(file, {"constant_memory": True}) as workbook,
+    ):
+        writer = _Writer(workbook)
+        writer.summary(title, facts, zip(names, (sheet.about for sheet in sheets), strict=True))
+        for name, table, sheet in zip(names, tables, sheets, strict=True):
+            writer.table(name, table, sheet.marked)
+
+
+def legal_names(wanted: Iterable[str]) -> list[str]:
+    names, taken = [], {_FIRST_SHEET.casefold(), _RESERVED_NAME}
+    for name in wanted:
+        plain = _ILLEGAL_IN_NAME.sub("_", name).strip("' ") or "_"
+        for number in count(1):
+            suffix = f" ({number})" if number > 1 else ""
+            legal = _cut(plain, _LONGEST_NAME - len(suffix)).rstrip("' ") + suffix
+            if legal.casefold() not in taken:
+                break
+        taken.add(legal.casefold())
+        names.append(legal)
+    return names
+
+
+def _cut(text: str, length: int) -> str:
+    return text.encode("utf-16-le")[: 2 * length].decode("utf-16-le", errors="ignore")
+
+
+def _as_cells(sheet: Sheet) -> pl.DataFrame:
+    """The table with text wherever Excel's own types would lose something."""
+    if sheet.table.height > _MOST_ROWS:
+        raise CredError(
+            f"The table {sheet.name!r} has {sheet.table.height:,} rows, and a sheet of Excel holds "
+            f"{_MOST_ROWS:,} under its header. Write it with write_parquet or write_csv instead."
+        )
+    columns = [each if _is_native(each) else each.cast(pl.String) for each in _plain(sheet.table)]
+    for each in (each for each in columns if each.dtype == pl.String):
+        for text in each.filter(each.str.len_bytes() > _LONGEST_TEXT):
+            if _cut(text, _LONGEST_TEXT) != text:
+                raise CredError(
+                    f"Column {each.name!r} of {sheet.name!r} has text longer than the "
+                    f"{_LONGEST_TEXT:,} characters that a cell of Excel holds, starting "
+                    f"{text[:20]!r}. Shorten it."
+                )
+    return pl.DataFrame(dict(zip(sheet.table.columns, columns, strict=True)))
+
+
+def _plain(table: pl.DataFrame) -> Iterable[pl.Series]:
+    for each in table:
+        if each.dtype == pl.Float32:
+            # Through text, so that 0.1 does not become 0.10000000149.
+            yield each.cast(pl.String).cast(pl.Float64)
+        else:
+            yield each.dt.to_string("iso") if each.dtype == pl.Duration else each
+
+
+def _is_native(values: pl.Series) -> bool:
+    if values.dtype.is_integer():
+        return bool((values.cast(pl.Float64).abs() <= _LARGEST_INTEGER).all())
+    return values.dtype in (pl.Float64, pl.Boolean)
+
+
+def _decimals(values: pl.Series) -> int:
+    """Enough to show about four digits of a typical value."""
+    if not values.dtype.is_float():
+        return 0
+    sizes = values.filter(values.is_finite() & (values != 0)).abs()
+    typical = sizes.median()
+    if not isinstance(typical, float):
+        return 4
+    if typical >= 10:
+        return 0 if (sizes == sizes.round()).all() else 2
+    return 4 if typical >= 0.01 else 6
+
+
+class _Writer:
+    def __init__(self, workbook: Any) -> None:
+        self._workbook = workbook
+        self._style = cache(lambda **properties: workbook.add_format(properties))
+
+    def summary(
+        self, title: str, facts: Iterable[tuple[str, object]], contents: Iterable[tuple[str, str]]
+    ) -> None:
+        sheet = self._workbook.add_worksheet(_FIRST_SHEET)
+        sheet.hide_gridlines(2)
+        sheet.set_column(0, 0, _LONGEST_NAME + 3)
+        sheet.set_column(1, 1, 100)
+        _write_text(sheet, 0, 0, title, self._style(bold=True, font_size=14))
+        plain = self._style(align="left", valign="top", text_wrap=True)
+        header = ("sheet", "holds")
+        for row, cells in enumerate([*facts, (None, None), header, *contents], 2):
+            for at, value in enumerate(cells):
+                if isinstance(value, str) and _cut(value, _LONGEST_TEXT) != value:
+                    value = _cut(value, _LONGEST_TEXT - 20) + "... (cut short)"
+                _write(sheet, row, at, value, self._style(**_HEADER) if cells is header else plain)
+
+    def table(self, name: str, table: pl.DataFrame, marked: pl.Series | None) -> None:
+        sheet = self._workbook.add_worksheet(name)
+        for at, values in enumerate(table):
+            longest = values.str.len_chars().max() if values.dtype == pl.String else 12
+            width = max(longest if isinstance(longest, int) else 0, len(values.name) + 3)
+            sheet.set_column(at, at, min(width + 2, 60))
+            _write_text(sheet, 0, at, values.name, self._style(**_HEADER))
+        sheet.freeze_panes(1, 0)
+        sheet.repeat_rows(0)
+        sheet.autofilter(0, 0, table.height, table.width - 1)
+        sheet.ignore_errors({"number_stored_as_text": "A1:XFD1048576"})
+        decimals = list(map(_decimals, table))
+        highlighted = set() if marked is None else set(marked.arg_true())
+        with progress("Writing", "rows") as advance:
+            for row, cells in enumerate(table.iter_rows()):
+                fill = {"bg_color": "#FFF2CC"} if row in highlighted else {}
+                for at, value in enumerate(cells):
+                    style = self._style(num_format=_number_format(value, decimals[at]), **fill)
+                    _write(sheet, row + 1, at, value, style)
+                advance(1)
+
+
+def _number_format(value: object, decimals: int) -> str:
+    if not isinstance(value, float):
+        # Text that is edited in a General cell would be read anew, as a number or a formula.
+        return "@" if isinstance(value, str) else "0" if type(value) is int else "General"
+    if 0 < abs(value) < 10**-decimals or abs(value) >= 1e9:
+        return "0.000E+00"
+    return f"#,##0.{'0' * decimals}".rstrip(".")
+
+
+def _write(sheet: Any, row: int, at: int, value: object, style: Any) -> None:
+    """XlsxWriter's own `write` would turn some text into formulas and links."""
+    if value is None:
+        sheet.write_blank(row, at, None, style)
+    elif isinstance(value, bool):
+        sheet.write_boolean(row, at, value, style)
+    elif isinstance(value, int | float) and math.isfinite(value):
+        sheet.write_number(row, at, value, style)
+    else:
+        _write_text(sheet, row, at, str(value), style)
+
+
+def _write_text(sheet: Any, row: int, at: int, text: str, style: Any) -> None:
+    if text.startswith("<r>") and text.endswith("</r>"):
+        # XlsxWriter 3.2 takes such a string for its own XML, unless it comes in pieces.
+        sheet.write_rich_string(row, at, text[0], text[1], text[2:], style)
+    else:
+        sheet.write_string(row, at, text, style)
