@@ -1,0 +1,173 @@
+"""The charts under `fit.plot`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import TYPE_CHECKING, TypeVar
+
+import numpy as np
+import polars as pl
+
+from polars_cred.errors import CredError, listed
+from polars_cred.fit import Fit
+from polars_cred.models.options import require_choice
+from polars_cred.plot import parts
+from polars_cred.plot.terms import Effects, credibility_terms, effect_terms
+
+if TYPE_CHECKING:
+    from altair import ConcatChart, LayerChart
+
+TermT = TypeVar("TermT")
+
+_MOST_TERMS, _MOST_NAMED = 12, 40
+_LOG_AXIS = {"grid": False, "labelSeparation": 8}
+_NO_CREDIBILITY = "This fit has no credibility factor. Draw its factors with relativities()."
+
+
+class FitPlot:
+    """Altair charts of a fit, as `fit.plot` gives them.
+
+    `term` is a factor, a level of a hierarchy, a component or a coefficient. Left out, there is a
+    panel for each.
+
+    Examples
+    --------
+    >>> model = pc.BuhlmannStraub("state", ratio="severity", weight="claims")
+    >>> fit = pc.datasets.hachemeister().cred.fit(model)
+    >>> fit.plot.estimates().save("estimates.html")
+    """
+
+    def __init__(self, fit: Fit) -> None:
+        if not isinstance(fit, Fit):
+            raise CredError(f"Expected a Fit, not {type(fit).__name__}.")
+        self._fit = fit
+
+    def estimates(self, term: str | None = None) -> LayerChart | ConcatChart:
+        """How far credibility pulls each observed ratio towards its complement.
+
+        Up to 40 levels are drawn by name, and more as a scatter of estimate against observed.
+        """
+        return _panels(credibility_terms(self._fit), term, _estimates, _NO_CREDIBILITY)
+
+    def credibility(self, term: str | None = None) -> LayerChart | ConcatChart:
+        """Each level's z against its weight."""
+        return _panels(credibility_terms(self._fit), term, _credibility, _NO_CREDIBILITY)
+
+    def relativities(
+        self, term: str | None = None, *, top: int | None = None
+    ) -> LayerChart | ConcatChart:
+        """Each level's relativity with its interval, over bars of weight.
+
+        Parameters
+        ----------
+        top
+            How many of the heaviest levels to draw. Left out, all of up to 100, and otherwise 40.
+        """
+        none = "This fit has no factor with levels to draw. Its coefficients are in fit.table."
+        return _panels(effect_terms(self._fit), term, partial(_relativities, top=top), none)
+
+
+def _panels(
+    terms: Mapping[str, TermT],
+    term: str | None,
+    draw: Callable[[str, TermT], LayerChart],
+    none: str,
+) -> LayerChart | ConcatChart:
+    alt = parts.altair()
+    if not terms:
+        raise CredError(none)
+    if term is not None:
+        require_choice("term", term, terms)
+        return draw(term, terms[term])
+    if len(terms) > _MOST_TERMS:
+        raise CredError(f"There are {len(terms)} terms. Name the one to draw: {listed(terms)}.")
+    panels = [draw(name, rows) for name, rows in terms.items()]
+    if len(panels) == 1:
+        return panels[0]
+    chart: ConcatChart = alt.concat(*panels, columns=2).resolve_scale(color="independent")
+    return chart
+
+
+def _estimates(name: str, rows: pl.DataFrame) -> LayerChart:
+    alt = parts.altair()
+    rows = rows.select("level", "weight", "observed", "z", "complement", "estimate")
+    if rows.height > _MOST_NAMED:
+        return _scatter(name, rows)
+    colours = {"observed": parts.ORANGE, "estimate": parts.BLUE, "complement": parts.GREY}
+    base = parts.drawn(rows).encode(x=parts.level_axis(rows, name), tooltip=parts.tooltip(rows))
+    marks = {
+        "complement": base.mark_tick(size=parts.WIDTH / rows.height, thickness=1.5, opacity=1),
+        "observed": base.mark_circle(size=70, opacity=0.7),
+        "estimate": base.mark_circle(size=45, opacity=1),
+    }
+    pull = base.mark_rule(color=parts.GREY).encode(y=parts.value_axis("observed", "ratio"))
+    layers = [parts.series(mark, field, colours) for field, mark in marks.items()]
+    chart = alt.layer(pull.encode(y2="estimate"), *layers)
+    return parts.finished(chart, f"Observed and estimate: {name}")
+
+
+def _scatter(name: str, levels: pl.DataFrame) -> LayerChart:
+    alt = parts.altair()
+    rows, notes = _having(levels, pl.col("observed").is_finite() & pl.col("estimate").is_finite())
+    across = parts.bulk(rows["observed"], 0.02)
+    if beyond := (~rows["observed"].is_between(*across)).sum():
+        notes.append(f"{beyond:,} far out are drawn at the edge")
+    x = alt.X("observed:Q", scale=alt.Scale(domain=across, clamp=True, nice=False))
+    y = alt.Y("estimate:Q", scale=alt.Scale(zero=False, padding=8), title="estimate")
+    colour = alt.Color("z:Q", scale=alt.Scale(scheme="viridis", domain=[0, 1], reverse=True))
+    points = parts.drawn(rows).mark_circle(size=20, opacity=0.7)
+    layers = [points.encode(x=x, y=y, color=colour, tooltip=parts.tooltip(rows))]
+    lowest, highest = parts.bulk(rows["estimate"], 0)
+    ends = np.clip([lowest, highest], *across)
+    diagonal = parts.drawn(pl.DataFrame({"observed": ends, "estimate": ends}))
+    layers.append(diagonal.mark_line(color=parts.GREY, strokeWidth=1).encode(x=x, y=y))
+    key = "Solid line: full credibility"
+    if rows["complement"].n_unique() == 1:
+        layers.append(parts.rule(y=rows["complement"][0]))
+        key += ". Dashed: the collective"
+    return parts.finished(alt.layer(*layers), f"Observed and estimate: {name}", [key, *notes])
+
+
+def _credibility(name: str, levels: pl.DataFrame) -> LayerChart:
+    alt = parts.altair()
+    levels = levels.select("level", "weight", "z")
+    rows, notes = _having(levels, (pl.col("weight") > 0) & pl.col("z").is_finite())
+    x = alt.X("weight:Q", scale=alt.Scale(type="log", nice=False, padding=12), axis=_LOG_AXIS)
+    # The diagonal of a matrix of credibilities may leave the unit interval.
+    y = alt.Y("z:Q", scale=alt.Scale(domain={"unionWith": [0, 1]}))
+    size = 50 if rows.height <= _MOST_NAMED else 14
+    points = parts.drawn(rows).mark_circle(color=parts.BLUE, size=size, opacity=0.7)
+    layers = [points.encode(x=x, y=y, tooltip=parts.tooltip(rows))]
+    weight, z = rows["weight"].to_numpy(), rows["z"].to_numpy()
+    k = weight[0] * (1 - z[0]) / z[0] if z[0] > 0 else 0
+    if k > 0 and np.allclose(z, weight / (weight + k), rtol=0, atol=1e-6):
+        span = np.geomspace(min(weight[0], k / 3), max(weight[-1], 3 * k), 100)
+        curve = parts.drawn(pl.DataFrame({"weight": span, "z": span / (span + k)}))
+        layers.insert(0, curve.mark_line(color=parts.GREY, strokeWidth=1).encode(x=x, y=y))
+        notes.insert(0, f"Line: z = weight / (weight + k), with k = {k:,.5g}")
+    return parts.finished(alt.layer(*layers), f"Credibility: {name}", notes)
+
+
+def _having(levels: pl.DataFrame, drawable: pl.Expr) -> tuple[pl.DataFrame, list[str]]:
+    rows = levels.filter(drawable)
+    if rows.is_empty():
+        raise CredError("No level has both experience and an estimate to draw. See fit.table.")
+    lacking = levels.height - rows.height
+    rows, notes = parts.thinned(rows)
+    if lacking:
+        notes.append(f"Not drawn, for want of experience or an estimate: {lacking:,}")
+    return rows, notes
+
+
+def _relativities(name: str, effects: Effects, top: int | None) -> LayerChart:
+    rows, notes = parts.heaviest(effects.rows, top)
+    base = parts.drawn(rows).encode(x=parts.level_axis(rows, name), tooltip=parts.tooltip(rows))
+    y = partial(parts.value_axis, title=effects.measure)
+    layers = [base.mark_circle(color=parts.BLUE, size=45, opacity=1).encode(y=y("value"))]
+    if rows["lower"].is_finite().any():
+        layers.append(base.mark_rule(color=parts.BLUE).encode(y=y("lower"), y2="upper"))
+    if effects.neutral is not None:
+        layers.append(parts.rule(y=effects.neutral))
+    chart = parts.over_weight_bars(base, layers, rows)
+    return parts.finished(chart, f"Relativities: {name}", notes, parts.width_for(rows))
