@@ -6,10 +6,9 @@ import importlib
 import sys
 import warnings
 from collections.abc import Iterable, Mapping
-from pathlib import Path
 from types import FrameType, ModuleType
 
-_PACKAGE = str(Path(__file__).parent)
+_INTERNAL = ("polars_cred", "polars", "contextlib", "functools")
 
 
 class CredError(ValueError):
@@ -53,8 +52,7 @@ def warn(message: str) -> None:
 
 
 def _is_internal(frame: FrameType) -> bool:
-    module = frame.f_globals.get("__name__", "")
-    return frame.f_code.co_filename.startswith(_PACKAGE) or module.startswith("polars.")
+    return str(frame.f_globals.get("__name__")).partition(".")[0] in _INTERNAL
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

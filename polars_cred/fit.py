@@ -12,7 +12,9 @@ import polars as pl
 
 from polars_cred import summary
 from polars_cred.errors import CredError
+from polars_cred.inputs.keys import key
 from polars_cred.inputs.source import LocalSource, Source
+from polars_cred.inputs.sums import Sums
 from polars_cred.models.options import require_flag
 from polars_cred.models.protocol import Model, Solution
 from polars_cred.models.registry import MODELS
@@ -62,6 +64,9 @@ class Fit:
     def __setattr__(self, name: str, value: object) -> NoReturn:
         raise AttributeError("A Fit cannot be changed. update() gives a new one.")
 
+    def __delattr__(self, name: str) -> NoReturn:
+        self.__setattr__(name, None)
+
     def __reduce__(self) -> tuple[Any, ...]:
         return Fit._of, (self._model, self._solution, self._sums)
 
@@ -97,7 +102,7 @@ class Fit:
 
     @property
     def between_matrix(self) -> Floats:
-        """The between covariance of a `Multivariate` or `Regression` fit, ordered as `structure`."""
+        """The between covariance of a `Multivariate` or `Regression` fit, in `structure` order."""
         return self._matrix("between_matrix")
 
     def _matrix(self, name: str) -> Floats:
@@ -141,12 +146,13 @@ class Fit:
                 "This fit holds no sums to update: with numeric terms or crossed credibility "
                 "factors the rows cannot be summed small. Fit the old and new rows together."
             )
-        model = self._model
+        model, source = self._model, LocalSource(frame)
         with (
             closing(model._restore(self._sums)) as old,
-            closing(model._summarise(LocalSource(frame))) as new,
+            closing(model._summarise(source)) as new,
             closing(old.merge(new)) as sums,
         ):
+            model._check_source(_as_merged(source, sums))
             solution = model._solve(sums, None if refit else self._solution)
             return Fit._of(model, solution, sums.frames())
 
@@ -193,10 +199,23 @@ class Fit:
                 "polars-cred. Upgrade to open it."
             )
         solution = Solution(**{each.name: saved[each.name] for each in fields(Solution)})
-        return cls._of(kind(**saved["arguments"]), solution, saved["sums"])
+        try:
+            model = kind(**saved["arguments"])
+        except CredError as error:
+            raise CredError(
+                f"The file's model is newer than this polars-cred, so upgrade to open it. {error}"
+            ) from error
+        return cls._of(model, solution, saved["sums"])
 
     def __repr__(self) -> str:
         return summary.as_text(summary.of_fit(self._model, self._solution))
 
     def _repr_html_(self) -> str:
         return summary.as_html(summary.of_fit(self._model, self._solution))
+
+
+def _as_merged(source: Source, sums: Sums) -> Source:
+    """No rows, with the keys' dtypes after a merge: two Enums may leave text, without an order."""
+    merged = {name: dtype for each in sums.frames().values() for name, dtype in each.schema.items()}
+    schema = {name: merged.get(key(name), dtype) for name, dtype in source.schema.items()}
+    return LocalSource(pl.DataFrame(schema=schema))

@@ -30,6 +30,8 @@ def load(path: PathLike, *, kind: type | None = None) -> Any:
     >>> pc.load("severity.cred").model == model
     True
     """
+    if kind not in (None, Fit, Tariff):
+        raise CredError(f"kind= takes pc.Fit or pc.Tariff, not {kind!r}.")
     builders: dict[str, Callable[[Any], Fit | Tariff]] = {
         "fit": Fit._from_saved,
         "tariff": Tariff._from_saved,

@@ -17,12 +17,13 @@ Summary = Sequence[str | tuple[str, pl.DataFrame]]
 
 _LABELS = {"within": "within (EPV)", "between": "between (VHM)"}
 _MOST_ROWS, _ROWS_AT_EACH_END, _DIGITS = 40, 5, 6
+_MOST_CHARACTERS = 600
 
 
 def of_fit(model: Model, solution: Solution) -> Summary:
     structure = solution.structure
     labels = {name: label for name, label in _LABELS.items() if label not in structure.columns}
-    parts: list[str | tuple[str, pl.DataFrame]] = [model._title, repr(model)]
+    parts: list[str | tuple[str, pl.DataFrame]] = [model._title, _shortened(repr(model))]
     parts += _statistics(solution.statistics)
     if structure.height:
         parts.append(("Structure", structure.rename(labels)))
@@ -31,6 +32,11 @@ def of_fit(model: Model, solution: Solution) -> Summary:
         names = (f"{name!r} ({counted(t.height, 'row')})" for name, t in solution.tables.items())
         parts.append(f"Also in .tables: {', '.join(names)}")
     return parts
+
+
+def _shortened(text: str) -> str:
+    """A model with a long list of fixed relativities would fill the screen."""
+    return text if len(text) <= _MOST_CHARACTERS else f"{text[:_MOST_CHARACTERS]}...)"
 
 
 def _statistics(statistics: Mapping[str, Any]) -> Iterator[str]:

@@ -9,6 +9,7 @@ from typing import NoReturn
 import polars as pl
 
 from polars_cred.errors import CredError, counted, warn
+from polars_cred.inputs.columns import is_text
 from polars_cred.inputs.keys import as_text, first_of, key
 from polars_cred.inputs.layout import Layout, Response
 from polars_cred.inputs.rows import (
@@ -61,12 +62,19 @@ def _response_faults(response: Response, layout: Layout) -> Iterator[Fault]:
         f"If null means no claims, as after a left join, use pl.col({name!r}).fill_null(0). If it "
         f"means unknown, use drop_nulls({name!r})",
     )
-    if response.weight is not None:
+    if response.weight is not None and layout.period is None:
         yield Fault(
-            weight.fill_null(0.0) == 0 if layout.period is None else weight.is_null(),
+            weight.fill_null(0.0) == 0,
             name,
             f"is not zero where the weight {response.weight!r} is zero or null",
             "Give these rows their weight, or pool them with the rows that have it",
+        )
+    elif response.weight is not None:
+        yield Fault(
+            weight.is_null(),
+            name,
+            f"is not zero where the weight {response.weight!r} is null",
+            "Give these rows their weight (0, if other rows of their period hold it)",
         )
     if layout.support is not None and layout.period is None:
         allowed = layout.support.allows(raw_ratio(response), raw_total(response))
@@ -81,7 +89,8 @@ def _faults(layout: Layout) -> Iterator[Fault]:
             yield Fault(present & fault.applies, fault.column, fault.problem, fault.fix)
     if layout.period is not None:
         missing = pl.col(key(layout.period)).is_null()
-        yield Fault(missing, layout.period, "is null", "Give every row its period")
+        fix = "Give every row its period, filter out any totals row"
+        yield Fault(missing, layout.period, "is null", fix)
     priors = () if layout.prior is None else (layout.prior,)
     for name in (*priors, *layout.covariates, *layout.counts):
         yield Fault(number(name).is_null(), name, "is null", "Fill it with fill_null")
@@ -90,7 +99,7 @@ def _faults(layout: Layout) -> Iterator[Fault]:
         yield Fault(number(name) <= 0, name, "is not positive", "Give every row a positive prior")
     for name in layout.counts:
         yield Fault(number(name) < 0, name, "is negative", "Give a count of at least 0")
-    # Only a count beside an empty response, or one response of a shared weight, gets this far.
+    # Only a count beside an empty response gets this far.
     yield Fault(
         pl.lit(True),
         (*layout.counts, layout.responses[0].column)[0],
@@ -106,10 +115,17 @@ def _fault_index(faults: list[Fault]) -> pl.Expr:
     return pl.when(_INVALID).then(index)
 
 
+def _quoted(values: pl.Expr, dtype: pl.DataType) -> pl.Expr:
+    """What `errors.shown` gives, as an expression."""
+    text = values.dt.to_string("polars") if dtype == pl.Duration else values.cast(pl.String)
+    return ("'" + text + "'" if is_text(dtype) else text).fill_null("null")
+
+
 def raise_for_invalid(source: Source, layout: Layout) -> NoReturn:
     """Read the invalid rows again to say what is wrong, so that a clean run pays nothing for it."""
     faults = list(_faults(layout))
-    values = {name: as_text(key(name)) for name in layout.grain if name != layout.split}
+    keys = [name for name in layout.grain if name != layout.split]
+    values = {name: _quoted(pl.col(key(name)), source.schema[name]) for name in keys}
     values |= {name: as_text(f"number:{name}") for name in layout.numbers}
     example = pl.concat_str(
         [pl.lit(f"{name} = ") + value for name, value in values.items()], separator=", "

@@ -12,6 +12,7 @@ from polars_cred.inputs.source import FrameT, column
 
 # No working column starts with this, so a user's key may have any name.
 _PREFIX = "key:"
+_PADDING = " \t\n\r\v\f\0"
 
 
 def key(name: str) -> str:
@@ -97,11 +98,11 @@ def _supertype(*columns: pl.Series) -> pl.DataType:
 
 
 def folded(values: pl.Series) -> pl.Series:
-    """Text without its differences of case, outer spaces and Unicode form."""
+    """Text without its differences of case, outer spaces, hidden marks and Unicode form."""
     text = values.cast(pl.String)
     if text.str.len_bytes().sum() != text.str.len_chars().sum():
-        text = text.str.normalize("NFKC")
-    return text.str.strip_chars().str.to_lowercase()
+        text = text.str.normalize("NFKC").str.replace_all(r"\p{Cf}", "")
+    return text.str.strip_chars(_PADDING).str.to_lowercase()
 
 
 def warn_of_null_key(name: str, rows: int) -> None:
@@ -113,9 +114,19 @@ def warn_of_null_key(name: str, rows: int) -> None:
 
 
 def warn_of_lookalikes(name: str, values: pl.Series) -> None:
+    """Warn of keys that are kept apart, or taken as one, by accident."""
+    if values.dtype.is_float() and values.is_nan().any():
+        warn(f"Key {name!r} has NaN, which is rated as a level of its own. Use fill_nan on it.")
     if not is_text(values.dtype):
         return
     distinct = values.drop_nulls().unique().cast(pl.String)
+    garbled = distinct.filter(distinct.str.contains("\ufffd", literal=True))
+    if len(garbled):
+        warn(
+            f"Key {name!r} has {counted(len(garbled), 'value')} with letters lost in decoding, "
+            f"such as {garbled.min()!r}, so different keys may have become one. Read the file in "
+            "its own encoding, such as pl.read_csv(..., encoding='cp1252')."
+        )
     plain = folded(distinct)
     if plain.equals(distinct) or plain.n_unique() == len(distinct):
         return
@@ -123,8 +134,11 @@ def warn_of_lookalikes(name: str, values: pl.Series) -> None:
     first, second = alike.sort("plain", "value")["value"].head(2)
     # Two Unicode forms of one word print alike unless escaped.
     show = ascii if len(first.strip()) != len(second.strip()) else repr
+    cleaning = ".str.normalize('NFKC')"
+    if not (first + second).isprintable():
+        cleaning += r".str.replace_all(r'\p{C}', '')"
     warn(
         f"Key {name!r} has {alike.height:,} values that differ only in case, outer spaces or "
         f"Unicode form, such as {show(first)} and {show(second)}. They are rated apart. To pool "
-        "them, clean the column: .str.normalize().str.strip_chars().str.to_uppercase()."
+        f"them, clean the column: {cleaning}.str.strip_chars().str.to_uppercase()."
     )

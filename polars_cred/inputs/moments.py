@@ -164,7 +164,7 @@ def _products_about_means(layout: Layout) -> dict[str, pl.Expr]:
 
 
 def combine(parts: pl.LazyFrame, layout: Layout) -> pl.LazyFrame:
-    """The moments of each group from those of its parts, by the update of Chan, Golub and LeVeque."""
+    """The moments of each group from those of its parts: their squares, plus those between them."""
     keys = keys_of(layout.keys)
     means = {
         named("mean", index): (total(index).sum() / weight(layout, index).sum()).over(keys)

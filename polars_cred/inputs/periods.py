@@ -21,7 +21,7 @@ _RESIDUE = 1e-12
 
 
 def period_sums(layout: Layout) -> Step:
-    """The one pass over the rows. These sums are what a fit stores, so late claims can join them."""
+    """The one pass over the rows. A fit stores these sums, so that late claims can join them."""
 
     def step(frame: pl.LazyFrame) -> pl.LazyFrame:
         rows, record = drop_record(weigh(classify(frame, layout), layout), layout)
@@ -79,8 +79,13 @@ def _faults(layout: Layout) -> Iterator[Fault]:
                 "Book each claim in a period that has weight",
             )
         if layout.support is not None:
+            allowed = layout.support.allows(net_total / net_weight, net_total)
+            if layout.prior is not None:
+                # A recovery on a row with a small prior can outweigh a larger claim.
+                scaled = total(index) * (net_total != 0)
+                allowed &= layout.support.allows(scaled / weight(layout, index), scaled)
             yield Fault(
-                (net_weight > 0) & ~layout.support.allows(net_total / net_weight, net_total),
+                (net_weight > 0) & ~allowed,
                 response.column,
                 f"{layout.support.problem}, {pooled}",
                 layout.support.fix,
@@ -138,8 +143,8 @@ def warn_of_repeats(old: pl.DataFrame, new: pl.DataFrame, layout: Layout) -> Non
     again = new.filter(used).join(old.filter(used), on=keys, how="semi", nulls_equal=True)
     if again.height:
         warn(
-            f"The fit already holds {counted(again.height, 'group')} and {layout.period!r} of the "
-            f"new data ({counted(int(again['rows'].sum()), 'row')}), such as "
+            f"The new data has {counted(int(again['rows_used'].sum()), 'row')} for a group's "
+            f"{layout.period!r} that the fit already holds, such as "
             f"{first_of(again.sort(keys), layout.grain)}. They were added together, which is "
             "right for late claims. If a file was sent twice, keep the earlier fit."
         )

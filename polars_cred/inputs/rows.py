@@ -50,13 +50,19 @@ def _is_sound(response: Response, layout: Layout) -> pl.Expr:
     """Fit to be summed; null counts as not."""
     value, weight = number(response.column), raw_weight(response)
     if layout.period is not None:
-        # Signs are judged after pooling, and a claim may come on a row without weight.
-        known = weight if response.is_ratio else weight.fill_null(0.0)
-        return value.is_finite() & known.is_finite() & ~is_empty(response, layout)
+        # Signs are judged after pooling, and a claim may come on a row of weight 0. A null weight
+        # is unknown: pooling it as 0 would raise the rate in silence.
+        return value.is_finite() & weight.is_finite() & ~is_empty(response, layout)
     sound = (weight > 0) & weight.is_finite() & value.is_finite()
     if layout.support is not None:
         sound &= layout.support.allows(raw_ratio(response), raw_total(response))
     return sound
+
+
+def _may_be_absent(layout: Layout) -> bool:
+    """Whether a row may lack a response: one with its own weight, or beside a claim on weight 0."""
+    pools_claims = layout.period is not None and layout.responses[0].weight is not None
+    return len(layout.responses) > 1 and (pools_claims or not layout.shares_weight)
 
 
 def classify(frame: pl.LazyFrame, layout: Layout) -> pl.LazyFrame:
@@ -68,15 +74,14 @@ def classify(frame: pl.LazyFrame, layout: Layout) -> pl.LazyFrame:
     empty = [is_empty(each, layout) for each in layout.responses]
     needs = [reduce(or_, sound)]
     if len(sound) > 1:
-        # Only a response with a weight of its own may be absent from a row.
-        needs += sound if layout.shares_weight else list(map(or_, sound, empty))
+        needs += map(or_, sound, empty) if _may_be_absent(layout) else sound
     if layout.period is not None:
         needs.append(pl.col(key(layout.period)).is_not_null())
     if layout.prior is not None:
         needs.append((number(layout.prior) > 0) & number(layout.prior).is_finite())
     needs += [number(name).is_finite() for name in (*layout.covariates, *layout.counts)]
     needs += [number(name) >= 0 for name in layout.counts]
-    empty += [(number(name) == 0).fill_null(True) for name in layout.counts]
+    empty += [number(name).fill_nan(None).fill_null(0.0) == 0 for name in layout.counts]
     return frame.select(
         *(column(name).alias(key(name)) for name in layout.grain),
         *(column(name).cast(pl.Float64).alias(f"number:{name}") for name in layout.numbers),
@@ -90,7 +95,7 @@ def weigh(rows: pl.LazyFrame, layout: Layout) -> pl.LazyFrame:
     """
     columns = {}
     for index, response in enumerate(layout.responses):
-        present = USABLE if layout.shares_weight else USABLE & ~is_empty(response, layout)
+        present = USABLE & ~is_empty(response, layout) if _may_be_absent(layout) else USABLE
         weight, total = raw_weight(response), raw_total(response)
         if layout.prior is not None and layout.power is not None:
             weight = _scaled(weight, number(layout.prior), 2 - layout.power)

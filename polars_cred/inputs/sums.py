@@ -11,10 +11,12 @@ import polars as pl
 
 from polars_cred.errors import CredError
 from polars_cred.inputs import moments, periods
+from polars_cred.inputs.columns import is_text
 from polars_cred.inputs.faults import is_record, raise_for_invalid, warn_of_dropped
 from polars_cred.inputs.keys import key, keys_of, unify, warn_of_lookalikes, warn_of_null_key
 from polars_cred.inputs.layout import Layout, named
 from polars_cred.inputs.source import LocalSource, Source, Step, then_whole
+from polars_cred.inputs.suspects import warn_of_totals_row
 
 
 class Sums(Protocol):
@@ -106,8 +108,13 @@ def group_moments(sums: pl.LazyFrame, layout: Layout) -> pl.LazyFrame:
 
 def listed_groups(groups: pl.LazyFrame, layout: Layout) -> pl.LazyFrame:
     """Sort the groups, and leave out the one that blank rows make."""
-    keys = keys_of(layout.keys)
-    real = [pl.col(name).is_not_null() for name in keys]
+    keys, schema = keys_of(layout.keys), groups.collect_schema()
+    real = [
+        pl.col(name).cast(pl.String).str.strip_chars().str.len_bytes().fill_null(0) > 0
+        if is_text(schema[name])
+        else pl.col(name).is_not_null()
+        for name in keys
+    ]
     real += [pl.col(named("n", index)) > 0 for index in layout.weights]
     return groups.filter(pl.any_horizontal(real)).sort(keys)
 
@@ -126,13 +133,14 @@ def _checked(
         if not layout.drop_invalid:
             raise_for_invalid(source, layout)
         warn_of_dropped(raw.sort(keys_of(layout.grain)), layout)
-    sums = raw.drop(filter(is_record, raw.columns))
+    sums = raw.drop([name for name in raw.columns if is_record(name)])
     for name in sums.columns:
         if name.startswith(("weight", "total", "squares")) and not sums[name].is_finite().all():
             raise CredError(
                 f"The sums of {layout.responses[0].column!r} overflow. Look for huge values or "
                 "tiny weights, or choose larger units."
             )
+    warn_of_totals_row(sums, layout)
     return moments.centre(sums, source, layout, pilots) if layout.period is None else sums
 
 

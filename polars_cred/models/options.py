@@ -5,7 +5,6 @@ from __future__ import annotations
 import difflib
 import math
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
-from decimal import Decimal
 from numbers import Real
 from typing import Any, Literal, TypeVar
 
@@ -69,6 +68,8 @@ def term_name(columns: Iterable[str]) -> str:
 
 def require_name(option: str, value: object) -> None:
     """A column's name, or None."""
+    if isinstance(value, list | tuple):
+        raise CredError(f"{option}= takes one column's name, not a list.")
     if value is not None and not isinstance(value, str):
         raise CredError(
             f"{option}= takes a column's name, not {type(value).__name__}. A model holds no "
@@ -80,7 +81,9 @@ def require_names(option: str, value: object, least: int = 0) -> None:
     """A column's name or a list of them, or None where none is needed."""
     given = value if isinstance(value, tuple) else () if value is None else (value,)
     for each in given:
-        require_name(option, 0 if each is None else each)
+        if each is None or isinstance(each, tuple):
+            raise CredError(f"{option}= takes a flat list of columns' names, without {each!r}.")
+        require_name(option, each)
     if len(given) < least:
         raise CredError(f"{option}= needs at least {least} column{'s' * (least > 1)}.")
     require_distinct({option: given})
@@ -135,7 +138,7 @@ def require_number(
         return
     if (
         isinstance(value, Real)
-        and not isinstance(value, bool | Decimal)
+        and not isinstance(value, bool)
         and (math.isfinite(value) or (infinite and value == math.inf))
         and (least is None or float(value) >= least)
         and (above is None or float(value) > above)

@@ -9,7 +9,7 @@ import polars as pl
 
 from polars_cred.inputs.index import Index
 from polars_cred.inputs.source import column
-from polars_cred.numerics.arrays import Floats
+from polars_cred.numerics.arrays import Floats, Ints
 from polars_cred.rating.rater import read_numbers
 from polars_cred.rating.unseen import UnseenKeys
 
@@ -52,7 +52,12 @@ class GroupRater:
         found = groups.index.find(batch)
         values = groups.values.take(found, axis=0)
         missing = np.flatnonzero(found < 0)
-        if not len(missing) or not unseen.take_complement(batch, missing, groups.index):
+        if not len(missing):
+            return values
+        if unseen.policy == "error" and wider:
+            # An unseen portfolio is named as one, since no complement would mend it.
+            self._require_portfolios(batch, missing, unseen)
+        if not unseen.take_complement(batch, missing, groups.index):
             return values
         keys = batch.select(map(column, groups.keys))
         for lookup in wider:
@@ -62,3 +67,9 @@ class GroupRater:
         if len(missing):
             unseen.refuse_portfolio(batch, missing, self._chain[-1].index)
         return values
+
+    def _require_portfolios(self, batch: pl.DataFrame, rows: Ints, unseen: UnseenKeys) -> None:
+        portfolios = self._chain[-1].index
+        foreign = rows[portfolios.find(batch)[rows] < 0]
+        if len(foreign):
+            unseen.refuse_portfolio(batch, foreign, portfolios)

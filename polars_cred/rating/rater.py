@@ -39,8 +39,9 @@ def columns_read(rater: Rater) -> list[str]:
 
 
 def check_ratable(source: Source, rater: Rater, name: str) -> None:
-    if not isinstance(name, str):
-        raise CredError(f"name= takes the new column's name, not {type(name).__name__}.")
+    if not (isinstance(name, str) and name):
+        given = "an empty one" if isinstance(name, str) else type(name).__name__
+        raise CredError(f"name= takes the new column's name, not {given}.")
     for output in rater.outputs(name):
         if output in source.schema:
             raise CredError(
@@ -74,12 +75,14 @@ def with_rates(frame: FrameT, rater: Rater, name: str, unseen: UnseenKeys) -> Fr
     rated = pl.struct(map(column, columns_read(rater))).map_batches(
         rate, pl.Struct(dict.fromkeys(outputs, pl.Float64)), is_elementwise=True
     )
-    return frame.with_columns(rated.alias(outputs[0])).unnest(column(outputs[0]))
+    packed = pl.selectors.last()
+    return frame.with_columns(rated.alias(outputs[0])).unnest(packed)
 
 
 def read_numbers(batch: pl.DataFrame, name: str, positive: bool = False) -> Floats:
     """A prior or a regressor, with NaN for null. What no rate can come from is an error."""
-    values = batch[name].cast(pl.Float64)
+    # Series methods would read a name such as "^a$" as a pattern.
+    values = batch[name].alias("values").cast(pl.Float64)
     sound = values.is_finite() & (values > 0) if positive else values.is_finite()
     if not sound.all():
         faulty = values.filter(~sound)

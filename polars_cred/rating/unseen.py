@@ -35,7 +35,7 @@ class UnseenKeys:
         return self.policy != "null"
 
     def take_base(self, batch: pl.DataFrame, rows: Ints, index: Index) -> bool:
-        """Whether levels of an ordinary factor that have no rate get the base's, rather than null."""
+        """Whether an ordinary factor's levels without a rate get the base's, rather than null."""
         if self.policy in ("complement", "error"):
             raise CredError(
                 f"The fit has no rate for {_example(batch, rows, index)}: it never saw that level, "
@@ -56,13 +56,14 @@ class UnseenKeys:
         for name, levels in index.levels.items():
             if name in self._warned or not is_text(levels.values.dtype):
                 continue
-            values = batch[name].gather(rows).drop_nulls().unique().cast(pl.String)
+            values = batch[name].alias("new").gather(rows).drop_nulls().unique().cast(pl.String)
             new = values.filter(pl.Series(levels.find(values) < 0)).sort()
             alike = index.folded_levels(name).find(folded(new))
             if (alike >= 0).any():
                 self._warned.add(name)
                 value = new[int((alike >= 0).argmax())]
-                known = levels.values.filter(folded(levels.values) == folded(pl.Series([value]))[0])
+                known = levels.values.alias("known")
+                known = known.filter(folded(known) == folded(pl.Series([value]))[0])
                 warn(
                     f"Key {name!r} has {value!r}, which is rated as unseen although the fit knows "
                     f"{known[0]!r}. They differ only in case, outer spaces or Unicode form: clean "

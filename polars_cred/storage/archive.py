@@ -6,14 +6,13 @@ import io
 import json
 import zipfile
 import zlib
-from collections.abc import Callable, Mapping
-from pathlib import Path
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, TypeVar
 
 import polars as pl
 
 from polars_cred.errors import CredError
-from polars_cred.storage.atomic import PathLike, replacing
+from polars_cred.storage.atomic import PathLike, as_path, replacing
 from polars_cred.storage.encoding import decode, encode
 
 FORMAT, VERSION = "polars-cred", 1
@@ -53,9 +52,9 @@ def read(path: PathLike, builders: Mapping[str, Callable[[Any], SavedT]]) -> Sav
     """Open a file with the builder for its kind."""
     name = repr(str(path))
     foreign = CredError(f"{name} is not a saved fit or tariff. Give a file that .save() wrote.")
-    if not Path(path).expanduser().is_file():
+    if not as_path(path).is_file():
         raise _MissingFileError(f"There is no file {name}. Check the path.")
-    with Path(path).expanduser().open("rb") as file:
+    with as_path(path).open("rb") as file:
         if not b"PK\x03\x04".startswith(file.read(4)):
             raise foreign
         try:
@@ -63,11 +62,7 @@ def read(path: PathLike, builders: Mapping[str, Callable[[Any], SavedT]]) -> Sav
                 manifest = _manifest(archive, name)
                 if not isinstance(manifest, dict) or manifest.get("format") != FORMAT:
                     raise foreign
-                if manifest["version"] > VERSION:
-                    raise CredError(
-                        f"{name} is newer than this polars-cred: its format is version "
-                        f"{manifest['version']}, and this reads up to {VERSION}. Upgrade to open it."
-                    )
+                _require_known(manifest, builders, name)
                 contents = decode(
                     manifest["contents"], lambda member: pl.read_parquet(archive.read(member))
                 )
@@ -85,6 +80,16 @@ class _MissingFileError(CredError, FileNotFoundError):
     pass
 
 
+def _require_known(manifest: Mapping[str, Any], kinds: Collection[str], name: str) -> None:
+    if manifest["version"] > VERSION:
+        why = f"its format is version {manifest['version']}, and this reads up to {VERSION}"
+    elif manifest["kind"] not in kinds:
+        why = f"it holds a {manifest['kind']!r}"
+    else:
+        return
+    raise CredError(f"{name} is newer than this polars-cred: {why}. Upgrade to open it.")
+
+
 def _manifest(archive: zipfile.ZipFile, name: str) -> object:
     if _MANIFEST not in archive.namelist():
         return None
@@ -94,4 +99,8 @@ def _manifest(archive: zipfile.ZipFile, name: str) -> object:
         raise CredError(
             f"{name} has a manifest past the limit of 16 MB, so .save() did not write it."
         )
-    return json.loads(text)
+    try:
+        return json.loads(text)
+    except ValueError:
+        # The zip's checksum held, so this is another program's manifest and not a damaged one.
+        return None

@@ -15,22 +15,31 @@ from polars_cred.errors import CredError
 PathLike = str | os.PathLike[str]
 
 
+def as_path(path: PathLike) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise CredError(f"Expected the path of a file, not {type(path).__name__}.")
+    if "://" in str(path):
+        raise CredError(f"{str(path)!r} is not a local path. Copy the file to or from one.")
+    return Path(path).expanduser()
+
+
 @contextmanager
 def replacing(path: PathLike) -> Iterator[BinaryIO]:
-    target = Path(path).expanduser().resolve()
-    if target.is_dir():
-        raise CredError(f"{str(path)!r} is a folder. Give the name of a file.")
+    target = as_path(path).resolve()
+    if target.exists() and not target.is_file():
+        kind = "a folder" if target.is_dir() else "a device or a pipe"
+        raise CredError(f"{str(path)!r} is {kind}. Give the name of a file.")
     if not target.parent.is_dir():
         raise CredError(f"There is no folder {str(target.parent)!r} to write in. Make it first.")
     # Beside the target, since a rename is atomic only within one file system.
-    draft = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.tmp")
+    draft = target.with_name(f".{target.name[:50]}.{secrets.token_hex(4)}.tmp")
     try:
         with draft.open("xb") as file:
+            if target.exists():
+                shutil.copymode(target, draft)
             yield file
             file.flush()
             os.fsync(file.fileno())
-        if target.exists():
-            shutil.copymode(target, draft)
         draft.replace(target)
     finally:
         draft.unlink(missing_ok=True)

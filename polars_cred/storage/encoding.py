@@ -8,6 +8,7 @@ from collections.abc import Callable, Mapping
 from decimal import Decimal
 from typing import Any
 
+import numpy as np
 import polars as pl
 
 from polars_cred.errors import CredError
@@ -25,6 +26,8 @@ _AS_TEXT: dict[str, tuple[type, Callable[[str], object]]] = {
 
 def encode(value: Any, put_table: Callable[[pl.DataFrame], str]) -> Any:
     """`put_table` stores a frame and gives the name to find it by."""
+    if isinstance(value, np.generic):
+        value = value.item()
     if value is None or isinstance(value, str | int):
         return value
     if isinstance(value, float) and math.isfinite(value):
