@@ -146,10 +146,10 @@ class Linear(OneResponse, Grouped):
         found = portfolios.filter(none & unbiased.is_not_null() & (at("within", depth) > 0))
         if found.height:
             value = found.select(unbiased)[0, 0]
-            verdict = f"negative ({value:.4g}), so it is set to 0" if value < 0 else "0"
+            verdict = f"negative ({value:.4g})" if value < 0 else "0"
             warn(
                 f"The estimated variance between levels of {term!r} is {verdict}"
-                f"{self._where(found)}: they differ no more than chance explains, so z is 0 and "
+                f"{self._where(found)}: they differ no more than chance explains. So z is 0, and "
                 "each gets its complement. If you know better, supply between=."
             )
 

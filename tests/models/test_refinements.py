@@ -102,6 +102,14 @@ def test_stein_and_its_error_by_its_linear_weights(seed, collective, spread, sho
     assert_close(fit.table["std_error"], errors)
 
 
+def test_a_saved_stein_fit_keeps_its_number_of_groups(tmp_path):
+    rows, old = ragged(2, spread=2), pl.col("g") != 0
+    fit = fitted(rows.filter(old), stein=True)
+    fit.save(tmp_path / "stein.cred")
+    updated = pc.load(tmp_path / "stein.cred").update(rows.filter(~old), refit=False)
+    assert_close(updated.table.filter(old)["estimate"], fit.table["estimate"])
+
+
 def test_stein_needs_four_groups():
     with pytest.raises(pc.CredError, match="too few groups"):
         fitted(ragged(1).filter(pl.col("g") < 3), stein=True)
@@ -130,6 +138,14 @@ def test_enough_keeps_the_latest_periods_that_reach_z(seed, enough, collective):
     fit = fitted(rows, enough=enough, collective=collective)
     assert_same(fit.table, expected.table)
     assert_same(fit.structure, expected.structure)
+
+
+@pytest.mark.parametrize("engine", ["in-memory", "streaming"])
+def test_enough_finds_the_latest_periods_across_many_batches(engine):
+    rows = panel(np.tile(np.arange(6.0), (50_000, 1)), 1.0, g=0, t=1)
+    rows = rows.sample(fraction=1, shuffle=True, seed=1).lazy()
+    plan = rows.cred.buhlmann_straub("g", period="t", k=1.5, enough=0.5, **XW)
+    assert plan.collect(engine=engine)["observed"].unique().to_list() == [4.5]
 
 
 def test_enough_lowers_the_error_where_the_means_drift():
