@@ -1,4 +1,4 @@
-"""The perils of a tariff: how their fits are checked, grouped into factors, and rated."""
+"""The perils of a tariff: their fits, checked and grouped into factors."""
 
 from __future__ import annotations
 
@@ -6,22 +6,17 @@ import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any
 
-import numpy as np
 import polars as pl
 
-from polars_cred.errors import CredError, counted, shown, warn
+from polars_cred.errors import CredError, listed, warn
 from polars_cred.fit import Fit
-from polars_cred.inputs.columns import require_numbers
-from polars_cred.inputs.keys import require_matching
-from polars_cred.inputs.source import LocalSource, column
+from polars_cred.inputs.keys import unify, with_user_names
 from polars_cred.models.glm import GLM
 from polars_cred.models.grouped import Grouped
-from polars_cred.models.options import require_free, term_name
-from polars_cred.numerics.arrays import Floats
-from polars_cred.rating.rater import check_ratable, columns_read
-from polars_cred.rating.unseen import UnseenKeys
+from polars_cred.models.options import require_choice, require_free, term_name
 from polars_cred.relativities import Factor, Term, terms_of
 
 _FACTOR_COLUMNS = ("peril", "fitted", "adjustment", "relativity")
@@ -58,9 +53,8 @@ class Peril:
 
 def _base_rate(fit: Fit) -> float | None:
     rate: float | None = None
-    if isinstance(fit.model, GLM):
-        intercept = fit.table.filter(pl.col("term") == "intercept", pl.col("level").is_null())
-        rate = intercept["relativity"][0]
+    if isinstance(fit.model, GLM) and fit.model._link.name == "log":
+        rate = fit.table.filter(term="intercept")["relativity"].item()
     elif fit.model._relativities(fit._solution):
         rate = 1.0 if isinstance(fit.model, Grouped) else fit.structure["collective"][0]
     return rate
@@ -119,69 +113,42 @@ def _checked(peril: str, given: Fit | Sequence[Fit]) -> tuple[Fit, ...]:
     return tuple(checked)
 
 
-class TariffRater:
-    """The product within each peril, then their sum."""
-
-    def __init__(self, perils: Mapping[str, Peril]) -> None:
-        self._perils = perils
-        self._changed = {
-            name: [factor for factor in peril.factors.values() if factor.is_changed]
-            for name, peril in perils.items()
-        }
-        raters = [fit._rater for peril in perils.values() for fit in peril.fits]
-        self.numbers = list(dict.fromkeys(name for rater in raters for name in rater.numbers))
-        self.keys: dict[str, pl.DataType] = {}
-        for name, dtype in (item for rater in raters for item in rater.keys.items()):
-            if self.keys.get(name, pl.Null) == pl.Null:
-                self.keys[name] = dtype
-            require_matching(name, self.keys[name], dtype)
-
-    def outputs(self, name: str) -> list[str]:
-        return [*(f"{name}_{peril}" for peril in self._perils), name]
-
-    def rate(self, batch: pl.DataFrame, unseen: UnseenKeys) -> list[Floats]:
-        rates = []
-        for name, peril in self._perils.items():
-            rate = np.full(batch.height, peril.scale)
-            for fit in peril.fits:
-                rate *= fit._rater.rate(batch, unseen)[0]
-            for factor in self._changed[name]:
-                rate *= factor.adjustments(batch)
-            rates.append(rate)
-        return [*rates, np.sum(rates, axis=0)]
+def named(perils: Mapping[str, Peril], names: Sequence[str], option: str) -> dict[str, Peril]:
+    if not names:
+        raise CredError(f"{option}= names no peril. The perils are {listed(perils)}.")
+    for name in names:
+        require_choice(option, name, perils)
+    return {name: perils[name] for name in names}
 
 
-def totals(
-    perils: Mapping[str, Peril], source: LocalSource, weight: str | None, unseen: UnseenKeys
-) -> dict[str, float]:
-    """Each peril's rate times the weight, summed over the rows in one scan."""
-    rater, weights = TariffRater(perils), [] if weight is None else [weight]
-    require_numbers(source, weights)
-    # A name longer than any column's, since rows that are rated already may be given.
-    check_ratable(source, rater, "".join(source.schema) + "_")
-    read = dict.fromkeys([*columns_read(rater), *weights]) or source.schema.names()[:1]
-    sums = dict.fromkeys(perils, 0.0)
-    for batch in source.batches(lambda frame: frame.select(map(column, read))):
-        amounts = np.ones(batch.height) if weight is None else _weights(batch, weight)
-        batch, amounts = batch.filter(amounts > 0), amounts[amounts > 0]
-        for name, rates in zip(perils, rater.rate(batch, unseen), strict=False):
-            if unrated := int(np.isnan(rates).sum()):
-                raise CredError(
-                    f"Peril {name!r} has no rate for at least {counted(unrated, 'row')} with "
-                    "weight, so its total is unknown. Find them with frame.cred.rate(tariff), "
-                    "and mend them or leave them out."
-                )
-            sums[name] += float(rates @ amounts)
-    return sums
-
-
-def _weights(batch: pl.DataFrame, name: str) -> Floats:
-    values = batch[name].cast(pl.Float64)
-    faulty = values.filter(~(values.is_finite() & (values >= 0)).fill_null(False))
-    if len(faulty):
+def factor_in(
+    perils: Mapping[str, Peril], name: str, wanted: str | Sequence[str] | None = None
+) -> dict[str, Factor]:
+    """The factor in each of the perils wanted, or in each that has it."""
+    if not _factor_names(perils):
         raise CredError(
-            f"Column {name!r} must be a finite number of at least 0 to rebalance on, but is not in "
-            f"at least {counted(len(faulty), 'row')}, such as {shown(faulty[0])}. Mend those rows, "
-            "or leave them out."
+            "This tariff has no relativities to change. They come from a multiplicative GLM or "
+            "Crossed fit, or from BuhlmannStraub or Hierarchical with prior=."
         )
-    return np.asarray(values.to_numpy(), dtype=np.float64)
+    require_choice("factor", name, _factor_names(perils))
+    having = {at: each.factors[name] for at, each in perils.items() if name in each.factors}
+    if wanted is None:
+        return having
+    chosen = named(perils, wanted if isinstance(wanted, list | tuple) else [str(wanted)], "peril")
+    for lacking in (at for at in chosen if at not in having):
+        raise CredError(f"Peril {lacking!r} has no factor {name!r}; it is in {listed(having)}.")
+    return {at: having[at] for at in chosen}
+
+
+def factor_tables(perils: Mapping[str, Peril]) -> dict[str, pl.DataFrame]:
+    return {name: _stacked(factor_in(perils, name)) for name in _factor_names(perils)}
+
+
+def _factor_names(perils: Mapping[str, Peril]) -> list[str]:
+    return list(dict.fromkeys(name for each in perils.values() for name in each.factors))
+
+
+def _stacked(factors: Mapping[str, Factor]) -> pl.DataFrame:
+    keys = next(iter(factors.values())).keys
+    tables = [each.table().select(pl.lit(at).alias("peril"), "*") for at, each in factors.items()]
+    return with_user_names(reduce(lambda left, right: pl.concat(unify(left, right, keys)), tables))

@@ -23,11 +23,18 @@ from polars_cred.inputs.keys import (
     with_user_names,
 )
 from polars_cred.inputs.source import column
+from polars_cred.models.glm import GLM
 from polars_cred.models.grouped import Grouped
 from polars_cred.models.options import require_number
-from polars_cred.numerics.arrays import Floats, Ints
+from polars_cred.numerics.arrays import Flags, Floats, Ints
+from polars_cred.numerics.relativities import SMALLEST_RELATIVITY
 from polars_cred.rating.groups import Lookup
 from polars_cred.rating.unseen import UnseenKeys
+
+_UNRATED = (
+    "A GLM has none for a level of an ordinary factor that it never saw, or saw no claims in: "
+    "refit with fixed= or credibility= for that factor."
+)
 
 
 class _Quietly(UnseenKeys):
@@ -62,10 +69,14 @@ class Term:
 
 def terms_of(fit: Fit) -> Iterator[Term]:
     for name, table in fit.model._relativities(fit._solution).items():
+        if isinstance(fit.model, GLM) and name in fit._solution.tables:
+            # The floor stands for no rate at all, so nothing may be scaled up from it.
+            has_rate = fit._solution.tables[name]["estimate"] > SMALLEST_RELATIVITY
+            table = table.with_columns(relativity=pl.when(has_rate).then("relativity"))
         yield Term(fit, name, table)
 
 
-def _product(terms: Sequence[Term], rows: pl.DataFrame) -> tuple[Floats, Any]:
+def _product(terms: Sequence[Term], rows: pl.DataFrame) -> tuple[Floats, Flags]:
     """The product, with 1 for the base level where a fit has no rate; and where all have one."""
     parts = np.array([term.at(rows) for term in terms])
     return np.nanprod(parts, axis=0), ~np.isnan(parts).any(axis=0)
@@ -135,9 +146,8 @@ class Factor:
         unrated = self.levels[positions].filter(~pl.col("rated"))
         if unrated.height:
             raise CredError(
-                f"There is no relativity to override for {first_of(unrated, self.keys)} {where}: "
-                "a fit never saw that level, or saw no claims in it. Refit with fixed= or "
-                "credibility= for that factor."
+                f"There is no relativity to override for {first_of(unrated, self.keys)} {where}. "
+                f"{_UNRATED}"
             )
         after = self.levels["relativity"].to_numpy(writable=True).copy()
         after[positions] = list(values.values())
@@ -181,8 +191,8 @@ class Factor:
             known = self.levels.select(keys_of(self.keys))
             examples = known.rows() if len(self.keys) > 1 else known.to_series()
             raise CredError(
-                f"There is no level {levels[int(positions.argmin())]!r} {where}. The levels are "
-                f"{listed(examples)}."
+                f"There is no level {levels[int(positions.argmin())]!r} {where}. Those with a "
+                f"relativity are {listed(examples)}. {_UNRATED}"
             )
         return positions
 

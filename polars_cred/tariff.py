@@ -5,18 +5,17 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import reduce
 from typing import Any, NoReturn
 
 import polars as pl
 
 from polars_cred import summary
-from polars_cred.errors import CredError, counted, listed
+from polars_cred.errors import CredError, counted
 from polars_cred.fit import Fit
-from polars_cred.inputs.keys import unify, with_user_names
 from polars_cred.inputs.source import LocalSource
 from polars_cred.models import options
-from polars_cred.perils import Peril, TariffRater, perils_of, totals
+from polars_cred.peril_rates import TariffRater, totals
+from polars_cred.perils import Peril, factor_in, factor_tables, named, perils_of
 from polars_cred.rating.unseen import Unseen, UnseenKeys
 from polars_cred.relativities import Factor
 from polars_cred.storage import archive
@@ -88,19 +87,8 @@ class Tariff:
             {"peril": pl.String, "scale": pl.Float64, "base_rate": pl.Float64},
             orient="row",
         )
-        factors = {name: self._factor_table(name) for name in self._factor_names()}
+        factors = factor_tables(self._perils)
         return {"perils": perils, **factors, "changes": self._changes.clone()}
-
-    def _factor_names(self) -> list[str]:
-        return list(dict.fromkeys(name for each in self._perils.values() for name in each.factors))
-
-    def _factor_table(self, name: str) -> pl.DataFrame:
-        factors = self._factors(name, None)
-        keys = next(iter(factors.values())).keys
-        tables = [
-            each.table().select(pl.lit(at).alias("peril"), "*") for at, each in factors.items()
-        ]
-        return with_user_names(reduce(lambda a, b: pl.concat(unify(a, b, keys)), tables))
 
     def override(
         self,
@@ -170,7 +158,7 @@ class Tariff:
         goals = target if isinstance(target, Mapping) else dict.fromkeys(self._perils, target)
         for goal in goals.values():
             options.require_number("target", goal, above=0, optional=False)
-        chosen = {name: self._perils[name] for name in self._chosen(list(goals), "target")}
+        chosen = named(self._perils, list(goals), "target")
         before = totals(chosen, LocalSource(frame), weight, UnseenKeys(unseen))
         perils, records = dict(self._perils), []
         for name, peril in chosen.items():
@@ -187,31 +175,6 @@ class Tariff:
         detail = "total of the rates" + ("" if weight is None else f" times {weight!r}")
         return self._after(perils, records, "rebalance", reason, detail)
 
-    def _chosen(self, perils: Sequence[str], option: str) -> Sequence[str]:
-        if not perils:
-            raise CredError(f"{option}= names no peril. The perils are {listed(self._perils)}.")
-        for name in perils:
-            options.require_choice(option, name, self._perils)
-        return perils
-
-    def _factors(self, name: str, peril: str | Sequence[str] | None) -> dict[str, Factor]:
-        """The factor in each of the perils named, or in each that has it."""
-        if not self._factor_names():
-            raise CredError(
-                "This tariff has no relativities to change. They come from a multiplicative GLM or "
-                "Crossed fit, or from BuhlmannStraub or Hierarchical with prior=."
-            )
-        options.require_choice("factor", name, self._factor_names())
-        having = {
-            at: each.factors[name] for at, each in self._perils.items() if name in each.factors
-        }
-        if peril is None:
-            return having
-        perils = self._chosen(peril if isinstance(peril, list | tuple) else [str(peril)], "peril")
-        for lacking in (at for at in perils if at not in having):
-            raise CredError(f"Peril {lacking!r} has no factor {name!r}; {listed(having)} has it.")
-        return {at: having[at] for at in perils}
-
     def _adjusted(
         self,
         name: str,
@@ -222,7 +185,7 @@ class Tariff:
         detail: str | None = None,
     ) -> Tariff:
         perils, records = dict(self._perils), []
-        for at, factor in self._factors(name, peril).items():
+        for at, factor in factor_in(self._perils, name, peril).items():
             factor, moved = adjust(factor, f"of {name!r} in peril {at!r}")
             perils[at] = replace(perils[at], factors={**perils[at].factors, name: factor})
             # A cap that moves no known level still binds unseen ones, so it gets a blank row.

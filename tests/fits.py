@@ -14,6 +14,13 @@ EVERY_MODEL = {
     "regression": lambda: pc.Regression("make", ["year"], **COUNTS),
     "bayes": lambda: pc.Bayes("make", likelihood="poisson", **COUNTS),
     "limited_fluctuation": lambda: pc.LimitedFluctuation("make", claims="claims", **COUNTS),
+    "glm": lambda: pc.GLM(
+        ["age_band", "fuel"],
+        numeric=["mileage"],
+        interactions=[("age_band", "fuel")],
+        credibility=[pc.Nested("make", "model")],
+        **COUNTS,
+    ),
 }
 
 

@@ -43,6 +43,17 @@ def test_every_table_of_a_fit_is_there_in_full_precision(name, path):
     assert [name for name, _ in summary[1 - len(book.sheetnames) :]] == book.sheetnames[1:]
 
 
+def test_a_glm_has_a_sheet_per_factor(path):
+    fit = fit_of("glm")
+    fit.write_excel(path)
+    book = openpyxl.load_workbook(path)
+    assert book.sheetnames[:5] == ["Summary", "Base", "age_band", "fuel", "age_band_fuel"]
+    assert [cell.value for cell in book["Base"]["A"]] == ["term", "intercept", "mileage"]
+    assert_holds(book["fuel"], fit.table.filter(term="fuel").drop("term", "z"))
+    assert_holds(book["model"], fit.table.filter(term="model").drop("term", "p_value"))
+    assert_holds(book["model credibility"], fit.tables["model"])
+
+
 def test_a_matrix_is_written_by_pair(path):
     fit = fit_of("regression")
     fit.write_excel(path)

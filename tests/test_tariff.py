@@ -113,7 +113,7 @@ def test_a_cap_that_moves_nothing_is_still_on_record(tariff):
 
 
 def test_a_new_model_of_a_dear_make_does_not_escape_the_cap():
-    rows = pl.DataFrame({"make": list("xxyy"), "model": list("abab"), "r": [3, 3.2, 1, 0.8]})
+    rows = pl.DataFrame({"make": list("xxyy"), "model": list("abab"), "r": [3.0, 3.2, 1.0, 0.8]})
     between = {"make": 1.0, "model": 1.0}
     model = pc.Hierarchical(["make", "model"], ratio="r", prior="p", within=0.1, between=between)
     tariff = pc.Tariff({"all": rows.with_columns(p=1.0).cred.fit(model)})

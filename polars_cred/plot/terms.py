@@ -60,7 +60,7 @@ def effect_terms(fit: Fit) -> dict[str, Effects]:
     return {
         rows["term"][0]: Effects(
             rows.select("level", "weight", pl.col(value).alias("value"), "lower", "upper"),
-            value,
+            "odds ratio" if fit.model._link.name == "logit" else value,
             neutral,
         )
         for rows in table.partition_by("term")

@@ -3,7 +3,7 @@ import polars as pl
 import pytest
 
 import polars_cred as pc
-from tests.fits import EVERY_MODEL, fit_of
+from tests.fits import COUNTS, EVERY_MODEL, fit_of, policies
 from tests.plot.charts import data_with, texts
 
 TITLES = {
@@ -36,6 +36,17 @@ def test_the_charts_hold_the_fits_own_numbers(states):
     assert drawn["value"][0] == pytest.approx(2055.17 / 1683.71, rel=1e-5)
     width = (drawn["upper"] - drawn["lower"]) * table["complement"] / table["std_error"]
     assert width.to_list() == pytest.approx([2 * 1.96] * 5, rel=1e-4)
+
+
+@pytest.mark.parametrize(("link", "column"), [("log", "relativity"), ("identity", "coefficient")])
+def test_a_glm_draws_the_column_that_its_interval_bounds(link, column):
+    fit = policies().cred.fit(pc.GLM(["age_band"], link=link, **COUNTS))
+    chart, table = fit.plot.relativities(), fit.table.filter(term="age_band")
+    expected = table.select("level", column, "lower", "upper").rows()
+    assert data_with(chart, "value").select("level", "value", "lower", "upper").rows() == expected
+    assert column in texts(chart)
+    with pytest.raises(pc.CredError, match="no credibility factor"):
+        fit.plot.estimates()
 
 
 def test_bayes_draws_its_own_interval():
