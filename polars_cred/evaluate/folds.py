@@ -60,7 +60,7 @@ def by_group(batches: Batches, spool: Spool, keys: Sequence[str], folds: int, se
     groups = groups.cast({pl.Categorical: pl.String, pl.Enum: pl.String}).sort(pl.all())
     _require_enough(groups.height, "keep_together= group", folds)
     for values in groups:
-        warn_of_lookalikes(values.name, values)
+        warn_of_lookalikes(values.name, values.alias("key"))
         if values.has_nulls():
             warn(
                 f"Column {values.name!r} of keep_together= has nulls, which are kept together "
@@ -72,7 +72,8 @@ def by_group(batches: Batches, spool: Spool, keys: Sequence[str], folds: int, se
 
 def by_column(batches: Batches, spool: Spool, name: str) -> Folded:
     """A fold for each value of a column, in order. A null is in no fold."""
-    labels = _distinct(batches, spool, [name]).to_series()
+    # Series methods would read a name such as "^a$" as a pattern.
+    labels = _distinct(batches, spool, [name]).to_series().alias("label")
     if labels.dtype.is_float():
         labels = labels.fill_nan(None)
     labels = labels.drop_nulls().sort()
@@ -82,8 +83,8 @@ def by_column(batches: Batches, spool: Spool, name: str) -> Folded:
             f"{MOST_FOLDS:,}: each is held out in turn. Use a column such as the year."
         )
     warn_of_lookalikes(name, labels)
-    index = Index(labels.to_frame())
-    return labels, ((batch, index.find(batch)) for batch in spool)
+    index = Index(labels.to_frame(name))
+    return labels.alias(name), ((batch, index.find(batch)) for batch in spool)
 
 
 def _distinct(batches: Batches, spool: Spool, keys: Sequence[str]) -> pl.DataFrame:

@@ -9,8 +9,8 @@ from contextlib import contextmanager
 
 from polars_cred.errors import CredWarning, listed, warn
 
-_QUOTED = re.compile(r"(?<!\w)('[^']*')")
-_PARTICULARS = re.compile(r"(?:(?:'[^']*'|-?\d[\d.,e+-]*|null|more)(?:, | and | )?)+|s\b")
+# A warning opens with its column, goes on to counts and examples, and ends with the fix.
+_OPENING = re.compile(r"(?:'[^']*'|(?! = | -?\d| \(|: ).)*")
 
 
 class Notes:
@@ -43,6 +43,5 @@ class Notes:
 
 
 def _kind(message: str) -> str:
-    """A message without its counts and examples, but with the first name that it quotes."""
-    name = _QUOTED.search(message)
-    return (name[0] if name else "") + _PARTICULARS.sub("", message)
+    """A warning without what changes from fold to fold."""
+    return str(_OPENING.findall(message)[0]) + message.rpartition(". ")[2]
