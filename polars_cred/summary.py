@@ -25,6 +25,7 @@ def of_fit(model: Model, solution: Solution) -> Summary:
     labels = {name: label for name, label in _LABELS.items() if label not in structure.columns}
     parts: list[str | tuple[str, pl.DataFrame]] = [model._title, _shortened(repr(model))]
     parts += _statistics(solution.statistics)
+    parts += _scales(model._arguments(), solution)
     if structure.height:
         parts.append(("Structure", structure.rename(labels)))
     parts.append(("Estimates", solution.table))
@@ -52,6 +53,14 @@ def _statistics(statistics: Mapping[str, Any]) -> Iterator[str]:
     figures = [f"{name} {_cell(value)}" for name, value in rest.items() if value is not None]
     for start in range(0, len(figures), 4):
         yield ", ".join(figures[start : start + 4])
+
+
+def _scales(arguments: Mapping[str, Any], solution: Solution) -> Iterator[str]:
+    """Say which figures are not in the units of the ratio."""
+    if arguments.get("prior") is not None and "estimate" in solution.table.columns:
+        yield f"The estimates are relativities to {arguments['prior']!r}."
+    if arguments.get("transform") is not None:
+        yield "The structure is on the transformed scale, and the estimates are not."
 
 
 def _cell(value: object) -> str:

@@ -10,7 +10,7 @@ import polars as pl
 
 from polars_cred.errors import CredError, counted, warn
 from polars_cred.inputs.columns import is_text
-from polars_cred.inputs.keys import as_text, first_of, key
+from polars_cred.inputs.keys import first_of, key
 from polars_cred.inputs.layout import Layout, Response
 from polars_cred.inputs.rows import (
     EMPTY,
@@ -118,7 +118,12 @@ def _fault_index(faults: list[Fault]) -> pl.Expr:
 def _quoted(values: pl.Expr, dtype: pl.DataType) -> pl.Expr:
     """What `errors.shown` gives, as an expression."""
     text = values.dt.to_string("polars") if dtype == pl.Duration else values.cast(pl.String)
-    return ("'" + text + "'" if is_text(dtype) else text).fill_null("null")
+    if is_text(dtype):
+        quote = pl.when(text.str.contains("'")).then(pl.lit('"')).otherwise(pl.lit("'"))
+        text = quote + text + quote
+    elif dtype.is_integer():
+        text = text.str.strip_suffix(".0")
+    return text.fill_null("null")
 
 
 def raise_for_invalid(source: Source, layout: Layout) -> NoReturn:
@@ -126,7 +131,7 @@ def raise_for_invalid(source: Source, layout: Layout) -> NoReturn:
     faults = list(_faults(layout))
     keys = [name for name in layout.grain if name != layout.split]
     values = {name: _quoted(pl.col(key(name)), source.schema[name]) for name in keys}
-    values |= {name: as_text(f"number:{name}") for name in layout.numbers}
+    values |= {name: _quoted(number(name), source.schema[name]) for name in layout.numbers}
     example = pl.concat_str(
         [pl.lit(f"{name} = ") + value for name, value in values.items()], separator=", "
     )

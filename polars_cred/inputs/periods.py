@@ -87,7 +87,7 @@ def _faults(layout: Layout) -> Iterator[Fault]:
             yield Fault(
                 (net_weight > 0) & ~allowed,
                 response.column,
-                f"{layout.support.problem}, {pooled}",
+                f"summed by {layout.period!r} {layout.support.problem}",
                 layout.support.fix,
             )
 
