@@ -17,7 +17,7 @@ class Levels:
     """The distinct values of one key column, null among them; a value's code is its position."""
 
     def __init__(self, values: pl.Series) -> None:
-        self.values = values
+        self.values = values = _unnamed(values)
         dtype = values.dtype
         self._is_integer = (
             dtype.is_temporal()
@@ -45,7 +45,7 @@ class Levels:
     def find(self, values: pl.Series) -> Ints:
         """The code of each value, or -1."""
         foreign = None
-        comparable = values
+        comparable = values = _unnamed(values)
         if values.dtype != self.values.dtype and not is_text(self.values.dtype):
             comparable, foreign = converted(values, self.values.dtype)
         if self._is_integer:
@@ -62,6 +62,7 @@ class Levels:
 
     def add(self, values: pl.Series) -> Ints:
         """The code of each value, making codes for those that are new."""
+        values = _unnamed(values)
         if not len(self):
             # Most levels show early, which spares a search of the whole batch for them.
             self._extend(values.head(1 << 14))
@@ -76,6 +77,11 @@ class Levels:
     def _extend(self, unknown: pl.Series) -> None:
         self.values = pl.concat([self.values, unknown.unique().sort()], rechunk=True)
         self._rebuild()
+
+
+def _unnamed(values: pl.Series) -> pl.Series:
+    """A Series' own methods read a name such as "^a$" as a pattern."""
+    return values if values.name.startswith("key:") else values.alias("key")
 
 
 def _integers(values: pl.Series) -> Ints:
@@ -124,7 +130,9 @@ class Index:
     """Finds the row of a table that has the same keys."""
 
     def __init__(self, keys: pl.DataFrame) -> None:
-        self.levels = {each.name: Levels(each.unique(maintain_order=True)) for each in keys}
+        self.levels = {
+            each.name: Levels(_unnamed(each).unique(maintain_order=True)) for each in keys
+        }
         self._combinations = Combinations(keys.width)
         self._folded: dict[str, Levels] = {}
         if keys.width > 1:

@@ -22,7 +22,9 @@ def sum_by(codes: Ints, values: NDArray[Any], size: int) -> Floats:
 def divide(top: ArrayLike, bottom: ArrayLike, otherwise: float = 0.0) -> Floats:
     """A quotient, with `otherwise` where the divisor is 0."""
     top, bottom = np.broadcast_arrays(top, bottom)
-    quotient: Floats = np.divide(top, bottom, out=np.full(top.shape, otherwise), where=bottom != 0)
+    quotient: Floats = np.divide(
+        top, bottom, out=np.full(top.shape, otherwise, np.float64), where=bottom != 0
+    )
     return quotient
 
 

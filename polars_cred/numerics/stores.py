@@ -55,6 +55,13 @@ class SpilledStore:
             raise
         return store
 
+    @classmethod
+    def holding(cls, chunk: Chunk) -> SpilledStore:
+        """A store of arrays that are in memory already, whatever their size."""
+        store = cls()
+        store._held.append(chunk)
+        return store
+
     def _append(self, chunk: Chunk) -> None:
         self._bytes += sum(values.nbytes for values in chunk.values())
         if self._bytes <= MEMORY_BYTES:

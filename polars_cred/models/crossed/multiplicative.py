@@ -1,0 +1,97 @@
+"""The multiplicative form: the GLM's iteration, with an intercept as its only ordinary term."""
+
+from __future__ import annotations
+
+from contextlib import closing
+from typing import TYPE_CHECKING
+
+import numpy as np
+import polars as pl
+
+from polars_cred.errors import CredError, counted, warn
+from polars_cred.models.crossed.cross import Cross
+from polars_cred.models.glm import credibility
+from polars_cred.models.glm.credibility import Nodes
+from polars_cred.models.protocol import Solution
+from polars_cred.numerics.arrays import Ints
+from polars_cred.numerics.design import Design, Term
+from polars_cred.numerics.families import family_of
+from polars_cred.numerics.irls import Glm
+from polars_cred.numerics.links import link_of
+from polars_cred.numerics.relativities import fit_relativities
+from polars_cred.numerics.stores import Chunk, SpilledStore
+from polars_cred.progress import progress
+
+if TYPE_CHECKING:
+    from polars_cred.models.crossed.model import Crossed
+
+
+def solve_multiplicative(model: Crossed, cross: Cross, kept: Solution | None) -> Solution:
+    codes = [*cross.codes, *([np.arange(len(cross.weight))] if model.interaction else [])]
+    factors = []
+    for index, (term, columns) in enumerate(model._terms.items()):
+        rows = cross.term_rows(index)
+        factors.append(
+            [Nodes(term, columns, cross.keys(index), np.zeros(len(rows), np.intp), rows)]
+        )
+    mean = cross.table.mean if isinstance(model.collective, str) else model.collective
+    scales = None if model.collective == "credibility" else np.ones(len(factors))
+    within, between = dict.fromkeys(model._terms, model.within), model._given_between
+    if kept is not None:
+        within, between = (
+            dict(kept.structure.select("term", n).rows()) for n in ("within", "between")
+        )
+        mean, scales = kept.structure["collective"][0], kept.state["scales"]["scale"].to_numpy()
+    if mean == 0:
+        raise CredError(
+            f"Column {model._response.column!r} has no claims, so there are no relativities to "
+            "estimate. Check the filters and joins before."
+        )
+    arrays = [
+        credibility.factor_of(f, within[f[0].term], between, model.estimator) for f in factors
+    ]
+    family, free = family_of("tweedie", model.power), np.array([scales is None])
+    glm = Glm(Design([Term()]), family, link_of("log"), free, np.ones(1))
+    with (
+        closing(SpilledStore.holding(_one_cell(cross, codes))) as store,
+        progress("Fitting", "rounds") as advance,
+    ):
+        found = fit_relativities(store, glm, arrays, np.log([mean]), advance, scales)
+    rated = list(credibility.rated_levels(factors, found))
+    credibility.review(rated, between)
+    if not found.converged:
+        warn(
+            f"The relativities did not converge in {counted(found.iterations, 'iteration')}, so the "
+            "rates may be wrong. Look for two factors that say the same, or supply between=."
+        )
+    if scales is None:
+        mean = float(np.exp(found.means.coefficients[0]))
+    estimate = mean * np.prod([e.estimate[at] for e, at in zip(rated, codes, strict=True)], axis=0)
+    return Solution(
+        cross.cell_table(estimate),
+        pl.DataFrame([each.structure(mean) for each in rated], credibility.STRUCTURE, orient="row"),
+        cross.statistics | {"iterations": found.iterations, "converged": found.converged},
+        {
+            each.nodes.term: cross.term_table(
+                index, each.level.weight, each.observed, z=each.level.z, effect=each.estimate
+            )
+            for index, each in enumerate(rated)
+        },
+        {"scales": pl.DataFrame({"scale": found.scales})},
+    )
+
+
+def _one_cell(cross: Cross, codes: list[Ints]) -> Chunk:
+    """The cells of the cross, as the entries of a single tariff cell."""
+    table = cross.table
+    total = table.weight * table.observed
+    squares = cross.cells["squares"].to_numpy()[cross.seen] + total * table.observed
+    return {
+        "cell:size": np.array([len(total)]),
+        "cell:weight": table.weight.sum(keepdims=True),
+        "cell:total": total.sum(keepdims=True),
+        "entry:weight": table.weight,
+        "entry:total": total,
+        "entry:squares": squares,
+        **{f"entry:level:{index}": each[cross.seen] for index, each in enumerate(codes)},
+    }

@@ -1,0 +1,108 @@
+"""The structure of the additive form: given, kept, or estimated and floored."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from polars_cred.errors import CredError, counted, warn
+from polars_cred.inputs.index import Index
+from polars_cred.inputs.keys import with_user_names
+from polars_cred.inputs.source import column
+from polars_cred.models.crossed.cross import Cross
+from polars_cred.models.protocol import Solution
+from polars_cred.numerics.arrays import Floats
+from polars_cred.numerics.henderson import henderson, henderson_by_level, marginal
+
+if TYPE_CHECKING:
+    from polars_cred.models.crossed.model import Crossed
+
+
+@dataclass(frozen=True)
+class Variances:
+    within: Floats  # By term.
+    between: Floats
+    by_level: Floats | None = None  # Of a named interaction.
+
+
+def kept_variances(model: Crossed, cross: Cross, kept: Solution) -> Variances:
+    within, between = (kept.structure[name].to_numpy() for name in ("within", "between"))
+    if not isinstance(model.interaction, str):
+        return Variances(within, between)
+    earlier = kept.tables[model.interaction]
+    levels = with_user_names(cross.keys(model.by.index(model.interaction)))
+    rows = Index(earlier.select(column(model.interaction))).find(levels)
+    return Variances(within, between, np.append(earlier["between"], between[-1])[rows])
+
+
+def estimated_variances(model: Crossed, cross: Cross) -> Variances:
+    table, terms = cross.table, list(model._terms)
+    known = None if isinstance(model.collective, str) else model.collective
+    sigma = np.nan if model.within is None else model.within
+    if isinstance(sigma, str):
+        sigma = table.mean if known is None else known
+    given = np.array([model._given_between.get(term, np.nan) for term in terms])
+    for name, totals, value in zip(model.by, table.level_weights, given, strict=False):
+        if np.isnan(value) and np.count_nonzero(totals) < 2:
+            raise CredError(
+                f"The data has only one {name!r} with weight, and the between variance needs two. "
+                "Leave that factor out, or supply between=."
+            )
+    by_level = None
+    if model.estimator == "marginal":
+        within, between = np.array([marginal(table, f, sigma, known) for f in range(len(terms))]).T
+    else:
+        within, between, by_level = _by_moments(model, cross, sigma, given, known)
+    between = np.where(np.isnan(given), between, given)
+    if np.isnan(between).any() or np.isnan(within[(between > 0) & np.isfinite(between)]).any():
+        raise CredError(
+            "The data cannot tell the variances apart: no cell has more than one observation, or "
+            'two terms make the same groups. Supply within= (a number, or "poisson" for claim '
+            "counts) or between=, or leave out a term."
+        )
+    _warn_of_negatives(model, within, between, by_level)
+    floored = None if by_level is None else np.maximum(by_level, 0)
+    return Variances(np.maximum(within, 0), np.maximum(between, 0), floored)
+
+
+def _by_moments(
+    model: Crossed, cross: Cross, sigma: float, given: Floats, known: float | None
+) -> tuple[Floats, Floats, Floats | None]:
+    """NaN where there is no answer. A factor of full credibility still takes its share."""
+    finite = np.r_[sigma, np.where(np.isinf(given), np.nan, given), [] if model.interaction else 0]
+    found, by_level = henderson(cross.table, finite, known), None
+    if found is not None and isinstance(model.interaction, str):
+        factor, pooled = model.by.index(model.interaction), found[-1]
+        refined = henderson_by_level(cross.table, factor, finite[:-1], pooled, known)
+        found, by_level = (
+            (None, None) if refined is None else (np.r_[refined[0], pooled], refined[1])
+        )
+    found = finite if found is None else found
+    return np.full(len(given), found[0]), found[1 : len(given) + 1], by_level
+
+
+def _warn_of_negatives(
+    model: Crossed, within: Floats, between: Floats, by_level: Floats | None
+) -> None:
+    if within[0] < 0 and np.isfinite(between).any():
+        warn(
+            f"The estimated within variance is negative ({within[0]:.4g}), so it is set to 0 and z "
+            "is 1. No cell has more than one observation to estimate it from: supply within=."
+        )
+    for term, value in zip(
+        model.by if by_level is not None else model._terms, between, strict=False
+    ):
+        if value < 0:
+            warn(
+                f"The estimated variance between levels of {term!r} is negative ({value:.4g}), so "
+                "it is set to 0: they differ no more than chance explains, so z is 0 and each gets "
+                "its complement. If you know better, supply between=."
+            )
+    if by_level is not None and (by_level < 0).any():
+        warn(
+            f"The estimated variance between cells is negative in "
+            f"{counted(int((by_level < 0).sum()), 'level')} of {model.interaction!r}, so it is set "
+            "to 0 there. With thin levels, interaction=True is steadier."
+        )
