@@ -69,9 +69,10 @@ class Term:
 
 def terms_of(fit: Fit) -> Iterator[Term]:
     for name, table in fit.model._relativities(fit._solution).items():
-        if isinstance(fit.model, GLM) and name in fit._solution.tables:
+        if not isinstance(fit.model, Grouped) and name in fit._solution.tables:
             # The floor stands for no rate at all, so nothing may be scaled up from it.
-            has_rate = fit._solution.tables[name]["estimate"] > SMALLEST_RELATIVITY
+            floored = "estimate" if isinstance(fit.model, GLM) else "effect"
+            has_rate = fit._solution.tables[name][floored] > SMALLEST_RELATIVITY
             table = table.with_columns(relativity=pl.when(has_rate).then("relativity"))
         yield Term(fit, name, table)
 
@@ -181,7 +182,7 @@ class Factor:
             raise CredError(f"Each level {where} is {form} {listed(self.keys)}.")
         try:
             columns = zip(self.keys, zip(*rows, strict=True), strict=True)
-            wanted = pl.DataFrame([pl.Series(name, values) for name, values in columns])
+            wanted = pl.DataFrame({name: pl.Series(values) for name, values in columns})
         except (TypeError, OverflowError, pl.exceptions.PolarsError) as error:
             raise CredError(f"The levels {listed(levels)} must be of one type.") from error
         for name, dtype in self._lookup.keys.items():

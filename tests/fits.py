@@ -10,6 +10,8 @@ COUNTS = {"total": "claims", "weight": "exposure"}
 EVERY_MODEL = {
     "buhlmann_straub": lambda: pc.BuhlmannStraub("make", over="fuel", **COUNTS),
     "hierarchical": lambda: pc.Hierarchical(["make", "model"], **COUNTS),
+    "crossed": lambda: pc.Crossed(["make", "region"], interaction=True, **COUNTS),
+    "additive": lambda: pc.Crossed(["make", "region"], form="additive", **COUNTS),
     "multivariate": lambda: pc.Multivariate("make", total=["claims", "amount"], weight="exposure"),
     "regression": lambda: pc.Regression("make", ["year"], **COUNTS),
     "bayes": lambda: pc.Bayes("make", likelihood="poisson", **COUNTS),

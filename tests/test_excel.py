@@ -37,7 +37,7 @@ def test_every_table_of_a_fit_is_there_in_full_precision(name, path):
     book = openpyxl.load_workbook(path)
     assert_holds(book["model" if name == "hierarchical" else "Estimates"], fit.table)
     for title, table in {**fit.tables, "Structure": fit.structure}.items():
-        assert_holds(book[title], table)
+        assert_holds(book[title.replace(":", "_")], table)
     summary = list(book["Summary"].values)
     assert {("model", repr(fit.model)), ("rows", 30_000)} <= set(summary)
     assert [name for name, _ in summary[1 - len(book.sheetnames) :]] == book.sheetnames[1:]
@@ -69,6 +69,17 @@ def test_text_stays_text(path):
     assert [cell.value for cell in cells] == ["=name", *sorted(levels)]
     assert {(cell.data_type, cell.hyperlink) for cell in cells} == {("s", None)}
     assert {cell.number_format for cell in cells[1:]} == {"@"}
+
+
+@pytest.mark.parametrize("name", ["^a$", "*", "key:a", "level", "before", ""])
+def test_a_key_may_have_any_name(name, path):
+    fit = fit_by(["a", "b"], by=name, prior="manual")
+    tariff = pc.Tariff({"all": fit}).override(name, {"a": 3}).cap(name, upper=2)
+    quotes = pl.DataFrame({name: ["a", "new"], "manual": 1.0})
+    assert quotes.cred.rate(tariff)["estimate"].to_list() == pytest.approx([2, 1.5])
+    tariff.write_excel(path)
+    cells = openpyxl.load_workbook(path).worksheets[3]["B"]
+    assert [cell.value for cell in cells] == [name, "a", "b"]
 
 
 def test_control_characters_come_back(path):

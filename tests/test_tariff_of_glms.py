@@ -68,6 +68,15 @@ def test_a_floored_relativity_is_not_scaled_up():
     assert rates[0] == rates[1]
 
 
+def test_a_crossed_fit_multiplies_out_from_its_collective():
+    fit, cell = fit_of("crossed"), fit_of("crossed").table.row(0, named=True)
+    tariff = pc.Tariff({"all": fit}).override("make", {cell["make"]: 2})
+    tables = tariff.tables
+    expected = tables["perils"]["base_rate"].item() * 2
+    expected *= tables["region"]["relativity"][0] * tables["make:region"]["relativity"][0]
+    assert fit.table.head(1).cred.rate(tariff, name="pure")["pure"][0] == pytest.approx(expected)
+
+
 def test_odds_are_no_base_rate():
     rows = pl.DataFrame({"zone": list("AABBB"), "lapsed": [0, 1, 0, 1, 1]})
     tariff = pc.Tariff(

@@ -13,7 +13,7 @@ from polars_cred.errors import CredError, listed
 from polars_cred.fit import Fit
 from polars_cred.models.options import require_choice
 from polars_cred.plot import parts
-from polars_cred.plot.terms import Effects, credibility_terms, effect_terms
+from polars_cred.plot.terms import Effects, credibility_terms, effect_terms, groups_of
 
 if TYPE_CHECKING:
     from altair import ConcatChart, LayerChart
@@ -48,7 +48,8 @@ class FitPlot:
 
         Up to 40 levels are drawn by name, and more as a scatter of estimate against observed.
         """
-        return _panels(credibility_terms(self._fit), term, _estimates, _NO_CREDIBILITY)
+        draw = partial(_estimates, groups=groups_of(self._fit))
+        return _panels(credibility_terms(self._fit), term, draw, _NO_CREDIBILITY)
 
     def credibility(self, term: str | None = None) -> LayerChart | ConcatChart:
         """Each level's z against its weight."""
@@ -65,7 +66,8 @@ class FitPlot:
             How many of the heaviest levels to draw. Left out, all of up to 100, and otherwise 40.
         """
         none = "This fit has no factor with levels to draw. Its coefficients are in fit.table."
-        return _panels(effect_terms(self._fit), term, partial(_relativities, top=top), none)
+        draw = partial(_relativities, groups=groups_of(self._fit), top=top)
+        return _panels(effect_terms(self._fit), term, draw, none)
 
 
 def _panels(
@@ -89,13 +91,14 @@ def _panels(
     return chart
 
 
-def _estimates(name: str, rows: pl.DataFrame) -> LayerChart:
+def _estimates(name: str, rows: pl.DataFrame, groups: str | None) -> LayerChart:
     alt = parts.altair()
     rows = rows.select("level", "weight", "observed", "z", "complement", "estimate")
     if rows.height > _MOST_NAMED:
         return _scatter(name, rows)
     colours = {"observed": parts.ORANGE, "estimate": parts.BLUE, "complement": parts.GREY}
-    base = parts.drawn(rows).encode(x=parts.level_axis(rows, name), tooltip=parts.tooltip(rows))
+    x = parts.level_axis(rows, groups or name)
+    base = parts.drawn(rows).encode(x=x, tooltip=parts.tooltip(rows))
     marks = {
         "complement": base.mark_tick(size=parts.WIDTH / rows.height, thickness=1.5, opacity=1),
         "observed": base.mark_circle(size=70, opacity=0.7),
@@ -160,9 +163,10 @@ def _having(levels: pl.DataFrame, drawable: pl.Expr) -> tuple[pl.DataFrame, list
     return rows, notes
 
 
-def _relativities(name: str, effects: Effects, top: int | None) -> LayerChart:
+def _relativities(name: str, effects: Effects, groups: str | None, top: int | None) -> LayerChart:
     rows, notes = parts.heaviest(effects.rows, top)
-    base = parts.drawn(rows).encode(x=parts.level_axis(rows, name), tooltip=parts.tooltip(rows))
+    x = parts.level_axis(rows, groups or name)
+    base = parts.drawn(rows).encode(x=x, tooltip=parts.tooltip(rows))
     y = partial(parts.value_axis, title=effects.measure)
     layers = [base.mark_circle(color=parts.BLUE, size=45, opacity=1).encode(y=y("value"))]
     if rows["lower"].is_finite().any():

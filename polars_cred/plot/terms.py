@@ -46,6 +46,12 @@ def credibility_terms(fit: Fit) -> dict[str, pl.DataFrame]:
     return {term_name(names(getattr(model, "by", None))): _levelled(table)}
 
 
+def groups_of(fit: Fit) -> str | None:
+    """What the levels are of, where the terms are components or coefficients and so do not say."""
+    model = fit.model
+    return term_name(names(model.by)) if isinstance(model, Multivariate | Regression) else None
+
+
 def _levelled(table: pl.DataFrame) -> pl.DataFrame:
     keys = list(takewhile(lambda name: name != "n", table.columns))
     numbers = table[:, len(keys) + 1 :].rename({"collective": "complement"}, strict=False)

@@ -73,25 +73,33 @@ def _as_cells(sheet: Sheet) -> pl.DataFrame:
             f"The table {sheet.name!r} has {sheet.table.height:,} rows, and a sheet of Excel holds "
             f"{_MOST_ROWS:,} under its header. Write it with write_parquet or write_csv instead."
         )
-    columns = [each if _is_native(each) else each.cast(pl.String) for each in _plain(sheet.table)]
-    for each in (each for each in columns if each.dtype == pl.String):
-        for text in each.filter(each.str.len_bytes() > _LONGEST_TEXT):
+    columns = {}
+    for each in sheet.table:
+        columns[each.name] = values = _without_loss(_nameless(each))
+        if values.dtype != pl.String:
+            continue
+        for text in values.filter(values.str.len_bytes() > _LONGEST_TEXT):
             if _cut(text, _LONGEST_TEXT) != text:
                 raise CredError(
                     f"Column {each.name!r} of {sheet.name!r} has text longer than the "
                     f"{_LONGEST_TEXT:,} characters that a cell of Excel holds, starting "
                     f"{text[:20]!r}. Shorten it."
                 )
-    return pl.DataFrame(dict(zip(sheet.table.columns, columns, strict=True)))
+    return pl.DataFrame(columns)
 
 
-def _plain(table: pl.DataFrame) -> Iterable[pl.Series]:
-    for each in table:
-        if each.dtype == pl.Float32:
-            # Through text, so that 0.1 does not become 0.10000000149.
-            yield each.cast(pl.String).cast(pl.Float64)
-        else:
-            yield each.dt.to_string("iso") if each.dtype == pl.Duration else each
+def _nameless(values: pl.Series) -> pl.Series:
+    """The methods of a Series would read a name such as "^a$" as a pattern."""
+    return values.alias("")
+
+
+def _without_loss(values: pl.Series) -> pl.Series:
+    if values.dtype == pl.Float32:
+        # Through text, so that 0.1 does not become 0.10000000149.
+        return values.cast(pl.String).cast(pl.Float64)
+    if values.dtype == pl.Duration:
+        return values.dt.to_string("iso")
+    return values if _is_native(values) else values.cast(pl.String)
 
 
 def _is_native(values: pl.Series) -> bool:
@@ -136,16 +144,17 @@ class _Writer:
 
     def table(self, name: str, table: pl.DataFrame, marked: pl.Series | None) -> None:
         sheet = self._workbook.add_worksheet(name)
-        for at, values in enumerate(table):
+        columns = list(map(_nameless, table))
+        for at, (header, values) in enumerate(zip(table.columns, columns, strict=True)):
             longest = values.str.len_chars().max() if values.dtype == pl.String else 12
-            width = max(longest if isinstance(longest, int) else 0, len(values.name) + 3)
+            width = max(longest if isinstance(longest, int) else 0, len(header) + 3)
             sheet.set_column(at, at, min(width + 2, 60))
-            _write_text(sheet, 0, at, values.name, self._style(**_HEADER))
+            _write_text(sheet, 0, at, header, self._style(**_HEADER))
         sheet.freeze_panes(1, 0)
         sheet.repeat_rows(0)
         sheet.autofilter(0, 0, table.height, table.width - 1)
         sheet.ignore_errors({"number_stored_as_text": "A1:XFD1048576"})
-        decimals = list(map(_decimals, table))
+        decimals = list(map(_decimals, columns))
         highlighted = set() if marked is None else set(marked.arg_true())
         with progress("Writing", "rows") as advance:
             for row, cells in enumerate(table.iter_rows()):

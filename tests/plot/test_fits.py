@@ -49,6 +49,11 @@ def test_a_glm_draws_the_column_that_its_interval_bounds(link, column):
         fit.plot.estimates()
 
 
+def test_a_component_is_drawn_by_group():
+    drawn = texts(fit_of("multivariate").plot.estimates("amount"))
+    assert {"Observed and estimate: amount", "make", "make-1"} <= set(drawn)
+
+
 def test_bayes_draws_its_own_interval():
     fit = fit_of("bayes")
     drawn = data_with(fit.plot.relativities(), "value")
@@ -73,10 +78,10 @@ def test_many_levels_are_thinned_and_the_chart_says_so():
     assert data_with(plot.relativities(top=2), "value")["level"].to_list() == ["5999", "6000"]
 
 
-def test_a_key_may_be_named_like_a_field():
-    rows = pl.DataFrame({"level": ["a", "b"], "value": ["c", "d"], "r": [1.0, 2.0]})
-    fit = rows.cred.fit(pc.BuhlmannStraub(["level", "value"], ratio="r", k=1))
-    assert {"a:c", "b:d", "level:value"} <= set(texts(fit.plot.relativities()))
+def test_a_key_may_have_any_name():
+    rows = pl.DataFrame({"level": ["a", "b"], "^v$": ["c", "d"], "r": [1.0, 2.0]})
+    fit = rows.cred.fit(pc.BuhlmannStraub(["level", "^v$"], ratio="r", k=1))
+    assert {"a:c", "b:d", "level:^v$"} <= set(texts(fit.plot.relativities()))
 
 
 def test_mistakes_are_named(states):
