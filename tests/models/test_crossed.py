@@ -26,7 +26,9 @@ def fit_of(rows, **options):
 
 
 def rich(seed=0):
-    return cross(seed, (5, 12), rows=700, cell=4)
+    return cross(seed, (5, 12), rows=700, cell=4).with_columns(
+        pl.col("x") + 2 * pl.col("a") + pl.col("b")
+    )
 
 
 @pytest.mark.parametrize("power", [0, 1, 1.5, 2])

@@ -1,0 +1,102 @@
+"""The files that the benchmarks read. They are made once, and kept in benchmarks/data."""
+
+from __future__ import annotations
+
+import os
+import shutil
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+FOLDER = Path(os.environ.get("POLARS_CRED_BENCH", Path(__file__).parent / "data"))
+FACTORS = ["age_band", "region", "vehicle_age", "fuel", "cover"]
+YEARS = 10
+_NARROW = ["fleet", "postcode", "year", "exposure", "claims"]
+
+
+@dataclass(frozen=True)
+class Data:
+    """Simulated policies with `groups` fleets and postcodes, or a panel of groups by years."""
+
+    rows: int
+    groups: int = 5000
+    panel: bool = False
+    form: str = "parts"  # Or "file", "partitioned" or "csv".
+    passes: int = 1  # How many times a scan goes over the same files.
+
+    @property
+    def path(self) -> Path:
+        return (
+            FOLDER
+            / f"{'panel' if self.panel else 'policies'}-{self.rows}-{self.groups}-{self.form}"
+        )
+
+    def shrunk(self, by: int) -> Data:
+        groups = max(self.groups // by, 1000) if self.panel else self.groups // 50
+        return replace(
+            self, rows=groups * YEARS if self.panel else max(self.rows // by, 20_000), groups=groups
+        )
+
+    def files(self) -> list[Path]:
+        return sorted(self.path.rglob("*.*")) * self.passes
+
+    def scan(self) -> pl.LazyFrame:
+        if self.form == "csv":
+            return pl.scan_csv(self.files(), schema_overrides={"postcode": pl.String})
+        return pl.scan_parquet(self.files(), hive_partitioning=self.form == "partitioned")
+
+    def make(self) -> None:
+        if not self.path.exists():
+            _whole_or_not_at_all(self.path, self._write)
+
+    def _write(self, folder: Path) -> None:
+        import polars_cred as pc
+
+        if self.form == "parts" and self.panel:
+            _panel(self.groups).write_parquet(folder / "panel.parquet")
+        elif self.form == "parts":
+            pc.datasets.simulate(self.rows, postcodes=self.groups, fleets=self.groups, path=folder)
+        else:
+            parts = replace(self, form="parts", passes=1)
+            parts.make()
+            rows = parts.scan().select(_NARROW)
+            if self.form == "csv":
+                rows.sink_csv(folder / "rows.csv")
+            elif self.form == "file":
+                rows.sink_parquet(folder / "rows.parquet")
+            else:
+                for year in rows.select(pl.col("year").unique()).collect(engine="streaming")[
+                    "year"
+                ]:
+                    path = folder / f"year={year}" / "rows.parquet"
+                    rows.filter(year=year).drop("year").sink_parquet(path, mkdir=True)
+
+
+def _whole_or_not_at_all(path: Path, write: Callable[[Path], None]) -> None:
+    draft = path.with_name(f"{path.name}-draft")
+    shutil.rmtree(draft, ignore_errors=True)
+    draft.mkdir(parents=True)
+    write(draft)
+    draft.rename(path)
+
+
+def _panel(groups: int) -> pl.DataFrame:
+    """A row per group and year, as the peers need, under the policies' column names."""
+    random = np.random.default_rng(0)
+    fleet, year = np.tile(np.arange(groups), YEARS), np.repeat(np.arange(YEARS), groups)
+    make = fleet // 50
+    level = random.gamma(25, 1 / 25, make.max() + 1)[make] * random.gamma(9, 1 / 9, groups)[fleet]
+    trend = np.exp(random.normal(0.01, 0.03, groups)[fleet] * (year - YEARS / 2))
+    exposure = random.gamma(2, 50, len(fleet)).round(2) + 1
+    claims = random.poisson(0.2 * level * trend * exposure)
+    columns = {"fleet": fleet, "make": make, "year": year, "exposure": exposure, "claims": claims}
+    columns["amount"] = random.gamma(2 * claims, 500).round()
+    columns["mileage"] = random.gamma(4, 3 * exposure * level).round()
+    return pl.DataFrame(columns).with_columns(
+        model="fleet",
+        postcode=pl.format("P{}", "fleet"),
+        frequency=pl.col("claims") / pl.col("exposure"),
+    )

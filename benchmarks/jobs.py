@@ -1,0 +1,77 @@
+"""Our own jobs. Each function prepares one, and gives the part to time: from file to result."""
+
+from __future__ import annotations
+
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+import polars_cred as pc
+from benchmarks.data import FACTORS, Data
+
+Timed = Callable[[], object]
+CLAIMS: dict[str, Any] = {"total": "claims", "weight": "exposure"}
+_WARM_UP_ROWS = 20_000
+
+
+def _warmed(data: Data, job: Callable[[pl.LazyFrame], object]) -> Timed:
+    """SciPy is imported on first use, and no peer's imports are timed either."""
+    job(data.scan().head(_WARM_UP_ROWS))
+    return lambda: job(data.scan())
+
+
+def table(data: Data, method: str, **arguments: Any) -> Timed:
+    def job(rows: pl.LazyFrame) -> pl.DataFrame:
+        return getattr(rows.cred, method)(**CLAIMS | arguments).collect(engine="streaming")
+
+    import scipy.special  # noqa: F401
+
+    return lambda: job(data.scan())
+
+
+def _glm(**arguments: Any) -> pc.GLM:
+    return pc.GLM(FACTORS, **{"credibility": "postcode"} | CLAIMS | arguments)
+
+
+def glm(data: Data, **arguments: Any) -> Timed:
+    return _warmed(data, lambda rows: pc.cred(rows).fit(_glm(**arguments)))
+
+
+def cross_validate(data: Data) -> Timed:
+    return _warmed(data, lambda rows: pc.cred(rows).cross_validate({"glm": _glm()}, folds=5))
+
+
+def ranking(data: Data, method: str) -> Timed:
+    return lambda: getattr(pc.cred(data.scan()), method)("true_frequency", **CLAIMS)
+
+
+def rate(data: Data, with_glm: bool) -> Timed:
+    model = _glm() if with_glm else pc.BuhlmannStraub("postcode", **CLAIMS)
+    fit = pc.cred(data.scan().head(1_000_000)).fit(model)
+    return lambda: _sink(pc.cred(_quotes(data)).rate(fit))
+
+
+def copy(data: Data, rate_column: bool) -> Timed:
+    """With `rate_column`, a stored rate stands in for ours, so that as much is written."""
+    return lambda: _sink(_quotes(data, *(["true_frequency"] if rate_column else [])))
+
+
+def _quotes(data: Data, *extra: str) -> pl.LazyFrame:
+    return data.scan().select(*FACTORS, "postcode", "exposure", *extra)
+
+
+def _sink(rows: pl.LazyFrame) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        rows.sink_parquet(Path(folder) / "rows.parquet")
+
+
+def update(data: Data, from_scratch: bool) -> Timed:
+    model = pc.BuhlmannStraub("fleet", **CLAIMS)
+    new = pl.scan_parquet(data.files()[0]).head(data.rows // 100)
+    if from_scratch:
+        return lambda: pc.cred(pl.concat([data.scan(), new])).fit(model)
+    fit = pc.cred(data.scan()).fit(model)
+    return lambda: fit.update(new)
