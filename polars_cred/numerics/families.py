@@ -27,7 +27,7 @@ class Family(ABC):
 
     @abstractmethod
     def variance_growth(self, mean: Floats) -> Floats:
-        """V′/V."""
+        """The slope of log V in the mean."""
 
     @abstractmethod
     def allows(self, mean: Floats) -> Flags: ...

@@ -9,18 +9,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from polars_cred.numerics.arrays import Flags, Floats
+from polars_cred.numerics.arrays import Flags, Floats, Ints
 from polars_cred.numerics.cells import Cells
 from polars_cred.numerics.design import Design
 from polars_cred.numerics.families import Family
 from polars_cred.numerics.links import Link
 from polars_cred.numerics.stores import Chunk, Store, Totals
-from polars_cred.numerics.symmetric import cholesky_solver, solver
+from polars_cred.numerics.symmetric import cholesky_solver, independent_columns, solver
 
 TOLERANCE = 1e-9
 LONGEST_STEP = 3.0  # On the scale of logarithms, beyond which a quadratic is no guide.
 _MOST_STEPS, _MOST_HALVINGS = 100, 40
-_ROUNDING = 1e-12
+_ROUNDING, _VANISHED = 1e-12, 1e-12
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,7 @@ def _chunk_point(glm: Glm, coefficients: Floats, observed: bool, chunk: Chunk) -
     with np.errstate(all="ignore"):
         mean = link.mean(design.predictor(coefficients))
         if not family.allows(mean).all():
-            return -np.inf, 0.0, 0.0
+            return -np.inf, np.zeros(glm.design.size), np.zeros((glm.design.size,) * 2)
         slope = link.slope(mean)
         sensitivity = slope / family.variance(mean)
         score = (design.total - design.weight * mean) * sensitivity
@@ -99,6 +99,20 @@ def fit_glm(
             break
         coefficients, point = coefficients + step, trial
     return Fitted(coefficients, iteration, False)
+
+
+def runaways(glm: Glm, at_start: Floats, at_end: Floats, order: Ints) -> Flags:
+    """Which slots, taken in this order, have lost their information on the way to a boundary.
+
+    Where the likelihood has no peak, the steps drive some means towards 0 until rounding stops
+    them, which looks like convergence.
+    """
+    lost, free = np.zeros_like(glm.free), order[glm.free[order]]
+    if glm.family.power is None or glm.family.power < 2:
+        # Under the inverse link the information falls far faster than the mean does.
+        left = at_end - _VANISHED ** (2 if glm.link.name == "inverse" else 1) * at_start
+        lost[free] = ~independent_columns(left[np.ix_(free, free)])
+    return lost
 
 
 def _mass(point: Point, glm: Glm) -> float:

@@ -50,6 +50,7 @@ def column_moments(store: Store, design: Design) -> tuple[Floats, Floats]:
     return means, np.sqrt(squares)
 
 
+@np.errstate(over="ignore", invalid="ignore")
 def _chunk_moments(design: Design, chunk: Chunk) -> Totals:
     cells, sums = Cells(chunk), []
     for term in design.terms:

@@ -14,6 +14,7 @@ from itertools import accumulate
 
 import numpy as np
 
+from polars_cred.errors import CredError
 from polars_cred.numerics.arrays import Floats, divide
 from polars_cred.numerics.coupling import Coupling
 from polars_cred.numerics.fixed_point import fixed_point
@@ -118,6 +119,8 @@ class _Rounds:
         point = np.concatenate([free, levels, np.log(self._scales)])
         for factor in range(len(self._factors)):
             self.look(*self.unpacked(point))
+            if not self.estimates:
+                raise CredError("The sums overflow. Look for huge values, or choose larger units.")
             point[self._cuts[factor] : self._cuts[factor + 1]] = np.log(self.estimates[factor][-1])
         return point
 

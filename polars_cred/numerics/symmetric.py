@@ -10,7 +10,7 @@ from polars_cred.numerics.arrays import Flags, Floats, divide
 
 Solver = Callable[[Floats], Floats]
 
-# A column is aliased if less than this share of its sum of squares is its own.
+# Columns are aliased if some blend of them keeps less than this share of their sum of squares.
 _ALIASED = 1e-11
 
 
@@ -40,7 +40,7 @@ def cholesky_solver(matrix: Floats) -> Solver | None:
 
 
 def solver(matrix: Floats) -> Solver:
-    """A solver that never fails: it holds still the directions that the matrix cannot tell apart."""
+    """A solver that never fails: directions that the matrix cannot tell apart are held still."""
     exact = cholesky_solver(matrix)
     if exact is not None:
         return exact
@@ -54,12 +54,14 @@ def independent_columns(information: Floats) -> Flags:
     from scipy.linalg import lapack
 
     unit, _ = _scaled(information)
-    factor, failed_at = lapack.dpotrf(unit) if len(unit) else (unit, 0)
-    if not failed_at and (np.diag(factor) ** 2 > _ALIASED).all():
+    # This bounds the least eigenvalue. A bound on the pivots would pass a thin level that is the
+    # difference of thick ones, since its pivot is their rounding error.
+    unit[np.diag_indices_from(unit)] -= _ALIASED
+    if not len(unit) or not lapack.dpotrf(unit)[1]:
         return np.ones(len(unit), bool)
     lower = np.zeros_like(unit)
     for column in range(len(unit)):
         rest = unit[column:, column] - lower[column:, :column] @ lower[column, :column]
-        if rest[0] > _ALIASED:
+        if rest[0] > 0:
             lower[column:, column] = rest / np.sqrt(rest[0])
     return np.diag(lower) > 0

@@ -12,6 +12,7 @@ import polars as pl
 from polars_cred.errors import CredError, counted, warn
 from polars_cred.inputs.index import Combinations, Levels
 from polars_cred.inputs.keys import first_of, key, keys_of, with_user_names
+from polars_cred.models.glm.terms import has_label
 from polars_cred.models.options import Within
 from polars_cred.numerics.arrays import Floats, Ints, divide, sum_by
 from polars_cred.numerics.hierarchy import Factor, Level
@@ -35,7 +36,8 @@ class Nodes:
 
 def nodes_of(names: Sequence[str], leaves: pl.DataFrame, rows: Floats) -> list[Nodes]:
     """The levels of a factor from the top down, given the keys and rows of the lowest."""
-    levels, keys = [], leaves
+    levels: list[Nodes] = []
+    keys = leaves
     for depth in reversed(range(len(names))):
         parents: Ints = np.zeros(keys.height, np.intp)
         above = keys.select(keys_of(names[:depth]))
@@ -88,7 +90,7 @@ class Rated:
     def frame(self, **columns: Floats) -> pl.DataFrame:
         """These columns beside the keys, sorted, and without the level that blank rows make."""
         keys = self.nodes.keys
-        real = pl.any_horizontal(pl.Series(self.nodes.rows > 0), pl.col(keys.columns).is_not_null())
+        real = has_label(keys.schema) | pl.Series(self.nodes.rows > 0)
         series = (pl.Series(name, each, nan_to_null=True) for name, each in columns.items())
         return keys.with_columns(series).filter(real).sort(keys.columns)
 
@@ -124,7 +126,8 @@ def rated_levels(factors: Sequence[Sequence[Nodes]], found: Relativities) -> Ite
     for levels, blend, estimates in zip(factors, found.blends, found.estimates, strict=True):
         above, error = np.ones(1), np.zeros(1)
         for nodes, level, estimate in zip(levels, blend.levels, estimates, strict=True):
-            own = np.where(level.z > 0, divide(level.within * level.z, level.weight), level.between)
+            untold = level.between if math.isfinite(level.between) else np.nan
+            own = np.where(level.z > 0, divide(level.within * level.z, level.weight), untold)
             yield Rated(nodes, level, above[nodes.parents], estimate, own, error[nodes.parents])
             above, error = estimate, own + (1 - level.z) ** 2 * error[nodes.parents]
 
@@ -143,7 +146,8 @@ def review(rated: Sequence[Rated], given: Mapping[str, float]) -> None:
         if len(floored):
             keys = each.nodes.keys[floored].sort(key(name) for name in each.nodes.columns)
             warn(
-                f"The relativity would be 0 or less in {counted(len(floored), 'level')} of {term!r}, "
-                f"such as {first_of(keys, each.nodes.columns)}, so `rate` has no rate for them. "
-                "Supply a smaller between=, which gives their own experience less than full weight."
+                f"The relativity would be 0 or less in {counted(len(floored), 'level')} of "
+                f"{term!r}, such as {first_of(keys, each.nodes.columns)}, so `rate` has no rate "
+                "for them. Supply a smaller between=, which gives their own experience less than "
+                "full weight."
             )

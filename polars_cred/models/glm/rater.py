@@ -64,7 +64,7 @@ class GlmRater:
             )
             for columns in model._credibility
         ]
-        parts = *self._terms.values(), *self._factors
+        parts: list[Lookup | RelativityRater] = [*self._terms.values(), *self._factors]
         self.keys = {name: dtype for each in parts for name, dtype in each.keys.items()}
         self.numbers = (*names(model.numeric), *names(model.prior))
 
@@ -100,8 +100,8 @@ class GlmRater:
             example = described({name: batch[name][int(rows[0])] for name in columns_read(self)})
             raise CredError(
                 f"The fit gives a rate that family={self._model.family!r} does not allow, "
-                f"{mean[rows[0]]:.6g}, for {example} (at least {counted(len(rows), 'row')} like it). "
-                "Clip numeric columns to the range that was fitted, or use the default link."
+                f"{mean[rows[0]]:.6g}, for {example} (at least {counted(len(rows), 'row')} like "
+                "it). Clip numeric columns to the range that was fitted, or use the default link."
             )
 
 

@@ -69,6 +69,10 @@ def _fixed(model: GLM, terms: Terms) -> tuple[Floats, Flags]:
         for level, relativity in relativities.items():
             slot = _main(terms, factor).start + terms.code_of("fixed", factor, level)
             values[slot], fixed[slot] = np.log(relativity), True
+    # An interaction would undo the judgement, so a fixed level takes no part in any.
+    for term, slots in terms:
+        for factor, codes in zip(term.factors, terms.codes(term), strict=True):
+            fixed[slots] |= fixed[_main(terms, factor)][codes]
     return values, fixed
 
 
@@ -82,13 +86,12 @@ def _hopeless(model: GLM, terms: Terms, used: Profile, fixed: Flags) -> Flags:
         return found
     if extreme[0]:
         raise CredError(
-            f"Column {model._response.column!r} {_extreme(model)} in all rows that are left to fit, "
-            "so no rate can be estimated. Check the filters and joins before, and use fewer factors."
+            f"Column {model._response.column!r} {_extreme(model)} in all rows that are left to "
+            "fit, so no rate can be estimated. Check the filters and joins before, and use fewer "
+            "factors."
         )
     for term, slots in terms:
-        # Beside a fixed level, a pair has no parameter of its own to run away with.
-        pinned = len(term.factors) > 1 and set(term.factors) & set(model.fixed or ())
-        if not term.numerics and not pinned and extreme[slots].any():
+        if not term.numerics and extreme[slots].any():
             found[slots] = extreme[slots]
             break
     return found
@@ -148,7 +151,7 @@ def as_kept(
         used = profile(store, terms.design)
         warn(
             f"The kept coefficients have no rate for {some_of(terms.described(unrated))}, so "
-            f"{counted(int(everything.rows[0] - used.rows[0]), 'row')} stay in the sums but move no "
-            "estimate. Update with refit=True to rate them."
+            f"{counted(int(everything.rows[0] - used.rows[0]), 'row')} stay in the sums but move "
+            "no estimate. Update with refit=True to rate them."
         )
     return Slots(store, used, np.zeros(len(values), bool), np.nan_to_num(values), ~np.isnan(values))

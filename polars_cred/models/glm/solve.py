@@ -14,17 +14,18 @@ from polars_cred.errors import CredError, counted, warn
 from polars_cred.inputs.cell_sums import CellSums
 from polars_cred.inputs.keys import key, warn_of_lookalikes, warn_of_null_key
 from polars_cred.inputs.sums import require_rows, row_statistics
+from polars_cred.inputs.suspects import warn_of_totals_row
 from polars_cred.models.glm import credibility, table
 from polars_cred.models.glm.credibility import Nodes, Rated
 from polars_cred.models.glm.slots import Slots, arrange, as_kept, some_of
-from polars_cred.models.glm.start import starting_point
+from polars_cred.models.glm.start import require_finite, starting_point
 from polars_cred.models.glm.statistics import goodness_of_fit, null_deviance
 from polars_cred.models.glm.terms import Terms
 from polars_cred.models.options import between_by_term
 from polars_cred.models.protocol import Solution
-from polars_cred.numerics.arrays import Floats
+from polars_cred.numerics.arrays import Flags, Floats
 from polars_cred.numerics.coupling import Coupling
-from polars_cred.numerics.irls import TOLERANCE, Glm, evaluate, fit_glm
+from polars_cred.numerics.irls import TOLERANCE, Glm, evaluate, fit_glm, runaways
 from polars_cred.numerics.level_sums import Means
 from polars_cred.numerics.profiles import Profile, level_rows, profile
 from polars_cred.numerics.relativities import fit_relativities
@@ -55,7 +56,7 @@ def solve(model: GLM, sums: CellSums, kept: Solution | None) -> Solution:
     require_rows(rows, sums.counts["count"])
     terms = Terms(model, sums)
     everything = profile(sums.store, terms.design)
-    _require_finite(model, everything)
+    require_finite(model._response.column, *everything)
     with ExitStack() as held, progress("Fitting", "rounds") as advance:
         if kept is None:
             slots = arrange(model, terms, sums.store, everything, held)
@@ -63,6 +64,7 @@ def solve(model: GLM, sums: CellSums, kept: Solution | None) -> Solution:
             slots = as_kept(terms, sums.store, everything, kept, held)
         factors = _nodes(model, sums, slots.store)
         _review_keys(terms, everything, factors)
+        _look_for_totals_row(model, terms, everything)
         if kept is None:
             fitted = _fit(model, terms, slots, factors, advance)
         else:
@@ -104,14 +106,6 @@ def solve(model: GLM, sums: CellSums, kept: Solution | None) -> Solution:
     )
 
 
-def _require_finite(model: GLM, everything: Profile) -> None:
-    if not all(np.isfinite(each).all() for each in everything):
-        raise CredError(
-            f"The sums of {model._response.column!r} overflow. Look for huge values or tiny weights, "
-            "or choose larger units."
-        )
-
-
 def _nodes(model: GLM, sums: CellSums, store: Store) -> list[list[Nodes]]:
     held = sums.cells.credibility
     if model._credibility != held:
@@ -135,6 +129,16 @@ def _review_keys(terms: Terms, everything: Profile, factors: Sequence[Sequence[N
         warn_of_lookalikes(name, values)
 
 
+def _look_for_totals_row(model: GLM, terms: Terms, sums: Profile) -> None:
+    """A totals row is a level of its own, with one row and at least a third of the weight."""
+    for term, slots in terms:
+        rows, weight, total = sums.rows[slots], sums.raw_weight[slots], sums.total[slots]
+        if term.name in terms.levels and rows[(weight if model.weight else total).argmax()] == 1:
+            levels = terms.keys(term).with_columns(weight=weight, total=total, rows_used=rows)
+            warn_of_totals_row(levels, replace(model._layout(), keys=term.factors))
+            return
+
+
 def _fit(
     model: GLM, terms: Terms, slots: Slots, factors: Sequence[Sequence[Nodes]], advance: _Advance
 ) -> _Fitted:
@@ -148,8 +152,9 @@ def _fit(
     )
     glm = _without_aliases(terms, glm, point.information)
     plain = fit_glm(store, glm, start, point, advance, _ROUGH if factors else TOLERANCE)
+    information = evaluate(store, glm, plain.coefficients).information
+    _require_peak(model, terms, runaways(glm, point.information, information, terms.order))
     if not factors:
-        information = evaluate(store, glm, plain.coefficients).information
         size = int(glm.free.sum())
         covariance = solver(information[np.ix_(glm.free, glm.free)])(np.eye(size))
         means = Means(glm, plain.coefficients, ())
@@ -181,6 +186,17 @@ def _without_aliases(terms: Terms, glm: Glm, information: Floats) -> Glm:
             "or regroup one of the terms."
         )
     return replace(glm, free=glm.free & ~aliased)
+
+
+def _require_peak(model: GLM, terms: Terms, lost: Flags) -> None:
+    if lost.any():
+        edge = "0 or 1" if model.family == "binomial" else "0"
+        raise CredError(
+            f"The GLM has no finite estimate for {some_of(terms.described(lost))}: with other "
+            f"terms it singles out rows where {model._response.column!r} is as extreme as it can "
+            f"be, and drives their rate to {edge}. Leave out the term, group its levels, or move "
+            "its factor to credibility=."
+        )
 
 
 def _keep(

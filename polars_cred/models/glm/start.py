@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from polars_cred.errors import CredError
+from polars_cred.models.glm.terms import named_terms
 from polars_cred.numerics.arrays import Flags, Floats
 from polars_cred.numerics.cells import Cells
 from polars_cred.numerics.design import Design
@@ -34,6 +35,10 @@ def starting_point(
     )
     _, sizes = column_moments(store, design)
     squares, offsets = store.fold(_squares_and_offsets)
+    require_finite(model._response.column, squares)
+    # The null model's design is the intercept alone.
+    for term, size in zip(named_terms(model), sizes, strict=False):
+        require_finite(term.name, size)
     start = values.copy()
     with np.errstate(all="ignore"):
         start[0] = link.predictor(used.total[:1] / weight)[0] - offsets / weight
@@ -48,11 +53,19 @@ def starting_point(
         start[0] -= 0.5
     raise CredError(
         f"The mean of {model._response.column!r} is {used.total[0] / weight:.6g}, from which "
-        f'link={link.name!r} cannot start. Use link="identity", or look for huge values in the '
-        "numeric columns."
+        f'link={link.name!r} cannot start. Use link="identity", or look for extreme values.'
     )
 
 
+def require_finite(name: str, *sums: float | Floats) -> None:
+    if not all(np.isfinite(each).all() for each in sums):
+        raise CredError(
+            f"The sums of {name!r} overflow. Look for huge values or tiny weights, or choose "
+            "larger units."
+        )
+
+
+@np.errstate(over="ignore")
 def _squares_and_offsets(chunk: Chunk) -> Totals:
     cells = Cells(chunk)
     return cells.squares.sum(), 0.0 if cells.offset is None else cells.weight @ cells.offset

@@ -47,8 +47,8 @@ def goodness_of_fit(
     scale = scale_of(model, dispersion)
     if scale.is_estimated and dispersion is not None and pearson < _LOST_DIGITS * squares:
         warn(
-            f"The residuals of {model._response.column!r} are lost in rounding, so the deviance and "
-            "the standard errors mean nothing; the rates are right. Unless the fit is exact, "
+            f"The residuals of {model._response.column!r} are lost in rounding, so the deviance "
+            "and the standard errors mean nothing; the rates are right. Unless the fit is exact, "
             "subtract a constant from the response."
         )
     likelihood = family.log_likelihood(deviance, rows, float(sums.raw_weight[0]), sums.constant)

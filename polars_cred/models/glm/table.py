@@ -11,10 +11,11 @@ import polars as pl
 
 from polars_cred.models.glm.credibility import Rated
 from polars_cred.models.glm.statistics import Scale
-from polars_cred.models.glm.terms import NamedTerm, Terms, level_text
+from polars_cred.models.glm.terms import NamedTerm, Terms, has_label, level_text
 from polars_cred.numerics.arrays import Flags, Floats, divide
 from polars_cred.numerics.level_sums import Means
 from polars_cred.numerics.profiles import Profile
+from polars_cred.numerics.relativities import SMALLEST_RELATIVITY
 
 if TYPE_CHECKING:
     from polars_cred.models.glm.model import GLM
@@ -89,7 +90,7 @@ def _ordinary(
         fitted = fitted.cast({name: table.schema[name] for name in keys})
         table = table.join(fitted, on=keys, how="left", nulls_equal=True).sort(keys)
         # A level without weight is listed, but not the blank rows' level, nor every empty pair.
-        listed = pl.col(keys[0]).is_not_null() & (len(keys) == 1 and not term.numerics)
+        listed = has_label(table.select(keys).schema) & (len(keys) == 1 and not term.numerics)
         table = table.filter((pl.col("weight") > 0) | listed)
     else:
         table = table.hstack(fitted)
@@ -101,13 +102,14 @@ def _ordinary(
 def _by_credibility(rated: Rated, power: float) -> pl.DataFrame:
     """A nested level stands as its multiple of its parent, so that the table multiplies out."""
     error = rated.own_error + rated.level.z**2 * rated.inherited_error
+    estimate = np.where(rated.estimate > SMALLEST_RELATIVITY, rated.estimate, np.nan)
     table = rated.frame(
         weight=rated.level.weight,
         observed=rated.observed / rated.complement,
         z=rated.level.z,
-        coefficient=np.log(rated.estimate / rated.complement),
+        coefficient=np.log(estimate / rated.complement),
         # The variance of a relativity u grows as u^p, and that of its logarithm as u^(p − 2).
-        std_error=np.sqrt(error * rated.estimate ** (power - 2)),
+        std_error=np.sqrt(error * estimate ** (power - 2)),
     )
     keys = rated.nodes.keys.columns
     return table.with_columns(term=pl.lit(rated.nodes.term), level=level_text(keys)).drop(keys)

@@ -13,6 +13,7 @@ import polars as pl
 from polars_cred.errors import CredError, listed, shown
 from polars_cred.inputs.cell_rows import MOST_COLUMNS, too_many_columns
 from polars_cred.inputs.cell_sums import CellSums
+from polars_cred.inputs.columns import is_text
 from polars_cred.inputs.keys import as_text
 from polars_cred.models.options import names, term_name
 from polars_cred.numerics.arrays import Flags, Ints
@@ -82,7 +83,7 @@ class Terms:
     def code_of(self, option: str, factor: str, level: Any) -> int:
         """The code of a level that the user names, by its value or as the table spells it."""
         values = self.levels[factor]
-        for spelling in values, values.cast(pl.String):
+        for spelling in values, values.to_frame().select(level_text([values.name])).to_series():
             if level in (known := spelling.to_list()):
                 return known.index(level)
         raise CredError(
@@ -110,4 +111,16 @@ def sort_order(keys: pl.DataFrame) -> Ints:
 def level_text(keys: Sequence[str]) -> pl.Expr:
     if len(keys) > 1:
         return pl.concat_str(map(as_text, keys), separator=":")
-    return (pl.col(keys[0]) if keys else pl.lit(None)).cast(pl.String)
+    if keys:
+        return pl.when(pl.col(keys[0]).is_not_null()).then(as_text(keys[0]))
+    return pl.lit(None, pl.String)
+
+
+def has_label(keys: pl.Schema) -> pl.Expr:
+    """False for the level that blank rows make."""
+    return pl.any_horizontal(
+        pl.col(name).cast(pl.String).str.strip_chars().fill_null("") != ""
+        if is_text(dtype)
+        else pl.col(name).is_not_null()
+        for name, dtype in keys.items()
+    )
