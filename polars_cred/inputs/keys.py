@@ -37,7 +37,14 @@ def first_of(frame: pl.DataFrame, names: Sequence[str]) -> str:
 
 
 def as_text(name: str) -> pl.Expr:
-    return column(name).cast(pl.String).fill_null("null")
+    """A key of a small table as text, whatever its dtype."""
+
+    def text(values: pl.Series) -> pl.Series:
+        if values.dtype == pl.Duration:
+            return values.alias("values").dt.to_string("polars")
+        return values.cast(pl.String)
+
+    return column(name).map_batches(text, pl.String, is_elementwise=True).fill_null("null")
 
 
 def require_matching(name: str, fitted: pl.DataType, given: pl.DataType) -> None:
@@ -113,11 +120,17 @@ def warn_of_null_key(name: str, rows: int) -> None:
         )
 
 
+def _is_tidy(text: pl.Series) -> bool:
+    """Unpadded ASCII in one case, as most codes are, which is much quicker to see than to fold."""
+    untidy = (rf"^ | $|[^ -~]|[{other_case}]" for other_case in ("a-z", "A-Z"))
+    return not all(text.str.contains(pattern).any() for pattern in untidy)
+
+
 def warn_of_lookalikes(name: str, values: pl.Series) -> None:
     """Warn of keys that are kept apart, or taken as one, by accident."""
     if values.dtype.is_float() and values.is_nan().any():
         warn(f"Key {name!r} has NaN, which is rated as a level of its own. Use fill_nan on it.")
-    if not is_text(values.dtype):
+    if not is_text(values.dtype) or _is_tidy(values.cast(pl.String)):
         return
     distinct = values.drop_nulls().unique().cast(pl.String)
     garbled = distinct.filter(distinct.str.contains("\ufffd", literal=True))

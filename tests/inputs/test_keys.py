@@ -60,6 +60,11 @@ def test_keys_keep_their_dtype_are_sorted_and_show_in_errors(dtype):
         PLAIN.table(rows)
 
 
+def test_a_duration_may_be_a_glms_level():
+    rows = ROWS.with_columns(zone=pl.duration(days=pl.col("zone").rank("dense")))
+    assert {"1d", "2d"} <= set(Case("glm").table(rows)["level"])
+
+
 def test_a_boolean_key():
     rows = ROWS.with_columns(fleet=pl.col("region") == "west")
     fit = PLAIN.fit(rows)
