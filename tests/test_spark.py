@@ -1,0 +1,411 @@
+import doctest
+import re
+import sys
+import warnings
+from functools import cache
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import polars as pl
+import pytest
+from polars.testing import assert_frame_equal
+
+import polars_cred as pc
+import polars_cred.spark
+from polars_cred.spark import columns
+from polars_cred.spark.source import SparkSource
+from polars_cred.spark.store import SparkStore
+from tests.spark_cluster import cluster
+
+pytestmark = [
+    pytest.mark.spark,
+    pytest.mark.filterwarnings("ignore:PySpark does not yet fully support pandas"),
+    pytest.mark.filterwarnings("ignore:unclosed <socket:ResourceWarning"),
+]
+
+COUNTS = {"total": "claims", "weight": "exposure"}
+PLAIN = pc.BuhlmannStraub("make", **COUNTS)
+CACHED = pc.GLM(["fuel"], numeric=["mileage"], **COUNTS)
+MODELS = {
+    "buhlmann_straub": PLAIN,
+    "period_over_prior": pc.BuhlmannStraub(
+        "make", period="year", over="fuel", prior="true_frequency", **COUNTS
+    ),
+    "hierarchical": pc.Hierarchical(["make", "model"], period="year", **COUNTS),
+    "crossed": pc.Crossed(["make", "postcode"], **COUNTS),
+    "multivariate": pc.Multivariate("make", total=["claims", "amount"], weight="exposure"),
+    "regression": pc.Regression("make", ["year", "mileage"], **COUNTS),
+    "bayes": pc.Bayes("make", likelihood="poisson", over="fuel", **COUNTS),
+    "limited_fluctuation": pc.LimitedFluctuation(
+        "make", claims="claims", complement="true_frequency", **COUNTS
+    ),
+    "glm": pc.GLM(["age_band", "fuel"], credibility=["postcode"], prior="manual", **COUNTS),
+    "glm_intercept": pc.GLM(**COUNTS),
+    "glm_numeric": CACHED,
+    "glm_two_factors": pc.GLM(
+        ["fuel"], credibility=[pc.Nested("make", "model"), "postcode"], **COUNTS
+    ),
+}
+
+
+@pytest.fixture(scope="module")
+def session(tmp_path_factory):
+    with cluster(tmp_path_factory.mktemp("spark")) as started:
+        yield started
+
+
+@cache
+def policies():
+    rows = pc.datasets.simulate(12_000, makes=6, models=30, postcodes=12, fleets=5)
+    return rows.with_columns(manual=pl.col("mileage").sqrt())
+
+
+def spread(session, rows, partition=None):
+    """By default every group and period is in partitions 0 and 2, and partition 1 is empty."""
+    partition = pl.int_range(pl.len()) % 2 * 2 if partition is None else partition
+    frame = session.createDataFrame(rows.with_columns(at=partition.cast(pl.Int32)).to_arrow())
+    return frame.repartitionById(3, "at").drop("at").localCheckpoint()
+
+
+@pytest.fixture(scope="module")
+def portfolio(session):
+    return spread(session, policies())
+
+
+def outcome(function, *arguments):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", pc.CredWarning)
+        result = function(*arguments)
+    return result, [str(each.message) for each in caught if each.category is pc.CredWarning]
+
+
+def assert_close(found, expected):
+    assert_frame_equal(found, expected, rel_tol=1e-9, abs_tol=1e-13)
+
+
+def assert_fits_alike(frame, rows, model):
+    found, said = outcome(pc.spark.fit, frame, model)
+    expected, to_say = outcome(rows.cred.fit, model)
+    assert said == to_say
+    assert_close(found.table, expected.table)
+    assert_close(found.structure, expected.structure)
+    assert found.tables.keys() == expected.tables.keys()
+    for name, table in expected.tables.items():
+        assert_close(found.tables[name], table)
+    # Rounding may end an iteration one round sooner.
+    rounds = {"iterations": 0}
+    assert found.statistics | rounds == pytest.approx(expected.statistics | rounds, rel=1e-9)
+    return found, said
+
+
+def assert_fails_alike(frame, rows, model, match):
+    with pytest.raises(pc.CredError, match=match) as expected:
+        rows.cred.fit(model)
+    with pytest.raises(pc.CredError) as found:
+        pc.spark.fit(frame, model)
+    assert str(found.value) == str(expected.value)
+
+
+def collected(frame):
+    return pl.DataFrame(frame.toArrow())
+
+
+def cached(session):
+    return set(session.sparkContext._jsc.getPersistentRDDs())
+
+
+def test_groups_span_partitions_and_one_is_empty(portfolio):
+    makes = portfolio.select("make").rdd.glom().map(lambda rows: len(set(rows))).collect()
+    assert makes == [6, 0, 6]
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_a_model_equals_the_local_fit_and_leaves_no_cache(session, portfolio, name):
+    before = cached(session)
+    assert_fits_alike(portfolio, policies(), MODELS[name])
+    assert cached(session) <= before
+
+
+def test_a_fit_is_saved_and_updated_as_usual(portfolio, tmp_path):
+    model, new = MODELS["glm"], policies().head(2000)
+    pc.spark.fit(portfolio, model).save(tmp_path / "fit.cred")
+    whole = pl.concat([policies(), new]).cred.fit(model)
+    assert_close(pc.load(tmp_path / "fit.cred").update(new).table, whole.table)
+
+
+def test_a_mean_that_dwarfs_the_spread_with_partitions_at_different_levels(session):
+    random, group = np.random.default_rng(0), np.arange(1200) % 6
+    rows = pl.DataFrame({"group": group, "x": 1e7 * (1 + group) + random.normal(size=1200)})
+    rows = rows.with_columns(day=1e6 + pl.int_range(pl.len()) * 1.0)
+    rows = rows.with_columns(y=pl.col("day") * (1 + group) / 1e3 + random.normal(size=1200))
+    fit, _ = assert_fits_alike(
+        spread(session, rows, pl.col("group") // 2), rows, pc.BuhlmannStraub("group", ratio="x")
+    )
+    variances = [np.var(rows["x"].to_numpy()[group == each], ddof=1) for each in range(6)]
+    assert fit.structure["within"].item() == pytest.approx(np.mean(variances), rel=1e-9)
+    by_day = spread(session, rows, pl.int_range(pl.len()) // 400)
+    assert_fits_alike(by_day, rows, pc.Regression("group", ["day"], ratio="y"))
+
+
+def test_a_cancellation_nets_out_across_partitions(session):
+    rows = policies().head(600)
+    cancelled = rows.head(40).with_columns(-pl.col("exposure"), claims=pl.col("claims") * 0)
+    both = pl.concat([rows.with_columns(pl.col("exposure") * 2), cancelled])
+    frame = spread(session, both, pl.col("exposure") < 0)
+    assert_fits_alike(frame, both, pc.BuhlmannStraub("make", period="year", **COUNTS))
+
+
+@pytest.mark.parametrize("model", [PLAIN, CACHED], ids=["sums", "cached"])
+def test_a_task_that_fails_once_changes_nothing(portfolio, tmp_path, model):
+    def flaky(batches):
+        from pyspark import TaskContext
+
+        task = TaskContext.get()
+        for batch in batches:
+            yield batch
+            if task.attemptNumber() == 0:
+                (tmp_path / f"failed {task.stageId()} {task.partitionId()}").touch()
+                raise RuntimeError("this task fails after it has sent some rows")
+
+    assert_fits_alike(portfolio.mapInArrow(flaky, portfolio.schema), policies(), model)
+    # Both partitions with rows, in each scan; the cached GLM makes two.
+    assert len(list(tmp_path.glob("failed *"))) == (2 if model is PLAIN else 4)
+
+
+def test_a_store_folds_maps_and_closes_over_many_empty_partitions(session):
+    before = cached(session)
+    chunks = [{"x": np.arange(size)} for size in (3, 5)]
+    store = SparkStore(session.sparkContext.parallelize(chunks, 9))
+    doubled = store.map(lambda chunk: {"x": 2 * chunk["x"]})
+    assert doubled.fold(lambda chunk: (chunk["x"].sum(), 1)) == (26, 2)
+    assert len(cached(session) - before) == 2
+    doubled.close()
+    store.close()
+    assert cached(session) <= before
+
+
+def test_a_frame_that_changes_between_scans_is_refused(session, portfolio, monkeypatch):
+    from pyspark.sql import functions
+
+    meet_levels, before = SparkSource._meet_levels, cached(session)
+
+    def then_change(source, coder):
+        meet_levels(source, coder)
+        changed = portfolio.withColumn("fuel", functions.lit("steam"))
+        source._rows = SparkSource(changed, source._columns)._rows
+
+    monkeypatch.setattr(SparkSource, "_meet_levels", then_change)
+    with pytest.raises(pc.CredError, match="different rows when it was read again"):
+        pc.spark.fit(portfolio, CACHED)
+    assert cached(session) <= before
+
+
+def test_pilots_come_from_columns_that_are_sorted_apart(portfolio):
+    head = SparkSource(portfolio, ()).head(["mileage", "exposure"], 50)
+    assert head.height == 50
+    assert all(each.is_sorted() for each in head)
+
+
+@cache
+def faulty():
+    row = pl.int_range(pl.len())
+    return policies().with_columns(
+        claims=pl.when(row % 1000 == 1).then(np.nan).when(row % 1000 != 2).then("claims"),
+        make=pl.when(row % 50 != 7).then("make"),
+    )
+
+
+def test_faults_in_the_data_give_the_usual_errors(session):
+    frame = spread(session, faulty())
+    before = cached(session)
+    for model in PLAIN, CACHED:
+        assert_fails_alike(frame, faulty(), model, "(?s)is NaN: 12 rows.*is null on rows.*12 rows")
+    assert cached(session) <= before
+
+
+def test_dropped_rows_and_null_keys_give_the_usual_warnings(session):
+    # The invalid rows have a partition to themselves, which leaves a GLM a chunk without entries.
+    frame = spread(session, faulty(), pl.col("claims").fill_nan(None).is_null() * 2)
+    for model in (
+        pc.BuhlmannStraub("make", invalid="drop", **COUNTS),
+        pc.GLM(["make"], numeric=["mileage"], invalid="drop", **COUNTS),
+    ):
+        fit, said = assert_fits_alike(frame, faulty(), model)
+        assert fit.statistics["rows_dropped"] == 24
+        assert any("'make' is null" in each for each in said)
+
+
+@pytest.mark.parametrize("name", ["buhlmann_straub", "regression", "glm_intercept", "glm_numeric"])
+def test_an_empty_frame(portfolio, name):
+    assert_fails_alike(portfolio.limit(0), policies().clear(), MODELS[name], "the frame is empty")
+
+
+def test_mistakes_in_names_and_types(session, portfolio):
+    assert_fails_alike(portfolio, policies(), pc.BuhlmannStraub("Make", **COUNTS), "mean 'make'")
+    text = pl.DataFrame({"make": ["a", "b"], "claims": ["1,5", "2"], "exposure": 1.0})
+    assert_fails_alike(session.createDataFrame(text.to_arrow()), text, PLAIN, "decimal comma")
+    with pytest.raises(pc.CredError, match="2 columns named 'make'"):
+        pc.spark.fit(portfolio.select("make", "make", "claims", "exposure"), PLAIN)
+    with pytest.raises(pc.CredError, match=r"'make' is .*cannot be a key"):
+        pc.spark.fit(portfolio.selectExpr("array(make) AS make", "claims", "exposure"), PLAIN)
+    with pytest.raises(pc.CredError, match="Expected a model"):
+        pc.spark.fit(portfolio, "make")
+    with pytest.raises(pc.CredError, match=r"has frame\.cred\.fit"):
+        pc.spark.fit(policies(), PLAIN)
+    with pytest.raises(pc.CredError, match="A stream has no end"):
+        pc.spark.fit(session.readStream.format("rate").load(), PLAIN)
+
+
+AWKWARD = {
+    "a.b": "CAST(id % 3 AS DECIMAL(5, 2))",
+    "key:`x`": "DATE'2024-02-28' + CAST(id % 2 AS INT)",
+    "c1": "timestamp_seconds(id % 2)",
+    "C1": "TIMESTAMP_NTZ'2024-03-31 02:30:00'",
+    "^.*$": "NULL",
+    "set": "CASE id % 5 WHEN 0 THEN double('NaN') WHEN 1 THEN NULL ELSE 0.5D END",
+    "zero": "IF(id % 7 = 0, -0.0F, 0.0F)",
+    "span": "INTERVAL '2' DAY",
+    "flag": "id % 2 = 0",
+    "rates": "CASE WHEN id % 4 < 2 THEN 'a' ELSE 'A' END COLLATE UTF8_LCASE",
+    "claims": "CAST(100 + id % 7 + id % 3 * 4 AS TINYINT)",
+    "Claims": "CAST(1 + id % 11 / 4 AS DECIMAL(9, 2))",
+}
+UNUSED = {
+    "map": "map(id, array(id))",
+    "variant": "parse_json('{\"a\": 1}')",
+    "months": "INTERVAL '1-2' YEAR TO MONTH",
+    "interval": "make_interval(1, 2, 3)",
+    "twins": "named_struct('x', id, 'x', id)",
+    "twice": "id",
+}
+
+
+@pytest.fixture(scope="module")
+def awkward(session):
+    every = AWKWARD | UNUSED
+    frame = session.range(0, 600, 1, 2).selectExpr(*every.values(), "id").toDF(*every, "twice")
+    plain = session.range(600).selectExpr(*AWKWARD.values())
+    rows = pl.DataFrame(plain.toArrow().rename_columns(list(AWKWARD)))
+    return frame.withMetadata("months", {"comment": "kept"}), rows
+
+
+def test_any_names_and_types_are_fitted_and_rated(awkward):
+    frame, rows = awkward
+    model = pc.BuhlmannStraub(list(AWKWARD)[:-2], total="claims", weight="Claims")
+    fit, _ = assert_fits_alike(frame, rows, model)
+    rated = pc.spark.rate(frame, fit, name="a.`rate`", unseen="error")
+    assert rated.schema.fields[:-1] == frame.schema.fields
+    last = collected(rated.select("`a.``rate```"))
+    assert_close(last, rows.cred.rate(fit, name="a.`rate`").select("a.`rate`"))
+
+
+def test_any_names_and_types_in_a_cached_glm(awkward):
+    factors = ["a.b", "key:`x`", "C1", "^.*$", "set"]
+    assert_fits_alike(*awkward, pc.GLM(factors, numeric=["Claims"], total="claims"))
+
+
+def local_fit(name):
+    return outcome(policies().cred.fit, MODELS[name])[0]
+
+
+@pytest.mark.parametrize("name", [*MODELS, "tariff"])
+def test_rates_equal_the_local_ones(session, name):
+    if name == "tariff":
+        tariff = pc.Tariff({"own": local_fit("glm"), "theft": local_fit("buhlmann_straub")})
+        fit = tariff.cap("postcode", upper=1.02)
+    else:
+        fit = local_fit(name)
+    row = pl.int_range(pl.len())
+    quotes = policies()[:1200].with_columns(
+        make=pl.when(row % 9 > 0).then("make"), mileage=pl.when(row % 7 > 0).then("mileage")
+    )
+    rated = pc.spark.rate(session.createDataFrame(quotes.to_arrow()), fit)
+    assert_frame_equal(collected(rated), quotes.cred.rate(fit), rel_tol=1e-12, abs_tol=0)
+
+
+def test_rate_checks_names_and_types_at_once(portfolio):
+    fit = local_fit("buhlmann_straub")
+    for frame, options, message in (
+        (portfolio.drop("make"), {}, "no column 'make'"),
+        (portfolio.selectExpr("current_date() AS make"), {}, "cannot be matched"),
+        (portfolio, {"name": "claims"}, "already has a column 'claims'"),
+        (portfolio, {"name": "CLAIMS"}, "cannot tell from 'CLAIMS'"),
+        (portfolio, {"unseen": "skip"}, "unseen= takes"),
+    ):
+        with pytest.raises(pc.CredError, match=message):
+            pc.spark.rate(frame, fit, **options)
+    with pytest.raises(pc.CredError, match="takes a Fit or a Tariff"):
+        pc.spark.rate(portfolio, PLAIN)
+
+
+def test_an_unseen_key_fails_the_action_unless_its_row_was_left_out(session):
+    from pyspark.errors import PythonException
+
+    model = pc.BuhlmannStraub("state", ratio="severity", weight="claims")
+    fit, states = pc.datasets.hachemeister().cred.fit(model), session.range(4, 7).toDF("state")
+    rated = pc.spark.rate(states, fit, unseen="error")
+    with pytest.raises(PythonException, match="CredError: The fit never saw state = 6"):
+        rated.collect()
+    nulls = pc.spark.rate(states, fit, unseen="null").collect()
+    assert [row.estimate is None for row in nulls] == [False, False, True]
+    known = states.join(session.createDataFrame([(4,), (5,)], "state long"), "state", "semi")
+    assert pc.spark.rate(known, fit, unseen="error").filter("estimate > 1500").count() == 1
+    assert pc.spark.rate(states.limit(0), fit).collect() == []
+
+
+def test_a_stream_is_rated(session, tmp_path):
+    quotes, fit = policies()[:50].select("make"), local_fit("buhlmann_straub")
+    quotes.write_parquet(tmp_path / "quotes.parquet")
+    stream = session.readStream.schema("make string").parquet(str(tmp_path))
+    sink = pc.spark.rate(stream, fit).writeStream.format("memory").queryName("rated")
+    sink.trigger(availableNow=True).start().awaitTermination()
+    assert_close(collected(session.table("rated")), quotes.cred.rate(fit))
+
+
+def test_the_docstring_examples(session):
+    for function in pc.spark.fit, pc.spark.rate:
+        text = function.__doc__.replace("# doctest: +SKIP", "")
+        names = {"pc": pc, "pl": pl, "session": session}
+        test = doctest.DocTestParser().get_doctest(text, names, function.__name__, None, 0)
+        assert tuple(doctest.DocTestRunner().run(test)) == (0, text.count(">>>"))
+
+
+def test_the_page(session, tmp_path, monkeypatch, capsys):
+    page = (Path(__file__).parents[1] / "docs" / "spark.md").read_text(encoding="utf-8")
+    blocks = re.findall(r"```python spark\n(.*?)```\n(?:\n```text\n(.*?)```)?", page, re.DOTALL)
+    assert len(blocks) == page.count("```python") > 0
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for code, printed in blocks:
+        exec(code, names)
+        assert capsys.readouterr().out == printed
+
+
+def test_without_pyspark_the_error_names_the_install_command(monkeypatch):
+    monkeypatch.setitem(sys.modules, "pyspark", None)
+    for function in pc.spark.fit, pc.spark.rate:
+        with pytest.raises(ImportError, match=re.escape('pip install "polars-cred[spark]"')):
+            function(None, None)
+
+
+def test_an_old_pyspark_is_refused(monkeypatch):
+    monkeypatch.setitem(sys.modules, "pyspark", SimpleNamespace(__version__="3.5.1"))
+    with pytest.raises(pc.CredError, match=r"4\.1 or later, not 3\.5\.1"):
+        pc.spark.fit(None, PLAIN)
+
+
+def test_a_session_without_a_context_is_refused(portfolio, monkeypatch):
+    # That is how a session of Spark Connect differs.
+    monkeypatch.setattr(type(portfolio), "sparkSession", SimpleNamespace())
+    with pytest.raises(pc.CredError, match="Spark Connect"):
+        pc.spark.fit(portfolio, PLAIN)
+
+
+def test_small_batches_are_gathered_into_large_frames(monkeypatch):
+    monkeypatch.setattr(columns, "_GATHERED_ROWS", 250)
+    rows = policies()[:700]
+    batches = rows.rechunk().to_arrow().to_batches(100)
+    frames = list(columns.gathered(batches, rows.schema))
+    assert [each.height for each in frames] == [300, 300, 100]
+    assert_frame_equal(pl.concat(frames), rows)
