@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from itertools import count
+
 import numpy as np
 import polars as pl
 
+from polars_cred.errors import counted, warn
 from polars_cred.evaluate.coefficients import quadratic_form, unscaled_covariance
 from polars_cred.models.glm import GLM
 from polars_cred.models.glm.rater import term_lookup, times_numerics
@@ -14,6 +17,8 @@ from polars_cred.numerics.arrays import Floats
 from polars_cred.numerics.symmetric import solver
 from polars_cred.rating.groups import Lookup
 from polars_cred.rating.rater import read_numbers
+
+_DOUBTFUL = 0.1  # The share of 1 − leverage that may rest on the approximation.
 
 
 class Leverage:
@@ -28,7 +33,7 @@ class Leverage:
         self._model, self._covariance = model, unscaled_covariance(solution)
         self._terms = {term: term_lookup(solution, term, "column") for term in named_terms(model)}
         self._factors = [_levels(model, solution, i) for i in range(len(model._credibility))]
-        self._variance_of_mean = 0.0
+        self._variance_of_mean, self._doubtful_batches = 0.0, count()
         if self._factors:
             free = self._covariance[:-1, :-1]
             self._variance_of_mean = 1 / solver(free)(np.eye(1, len(free))[0])[0]
@@ -41,15 +46,31 @@ class Leverage:
             )
             for term, lookup in self._terms.items()
         ]
-        variance, unshared = quadratic_form(self._covariance, entries), np.ones(batch.height)
+        ordinary, weight = (
+            quadratic_form(self._covariance, entries),
+            self._fisher(batch, weight, mean),
+        )
+        own, unshared = np.zeros(batch.height), np.ones(batch.height)
         for lookup in self._factors:
-            own, z = np.nan_to_num(lookup.values[lookup.index.find(batch)]).T
-            variance += own
+            variance, z = np.nan_to_num(lookup.values[lookup.index.find(batch)]).T
+            own += variance
             unshared *= 1 - z
-        variance -= (1 - unshared**2) * self._variance_of_mean
-        return self._fisher_weight(batch, weight, mean) * variance
+        shared = 1 - unshared**2
+        leverage = weight * (own + ordinary - shared * self._variance_of_mean)
+        # This much is too high if the level's other rows have the same x.
+        doubt = weight * shared * (ordinary - self._variance_of_mean)
+        self._warn_of(int((doubt > _DOUBTFUL * np.maximum(1 - leverage, _DOUBTFUL)).sum()))
+        return leverage
 
-    def _fisher_weight(self, batch: pl.DataFrame, weight: Floats, mean: Floats) -> Floats:
+    def _warn_of(self, rows: int) -> None:
+        if rows and not next(self._doubtful_batches):
+            warn(
+                "With credibility factors the leverage is approximate, and at least "
+                f"{counted(rows, 'row')} weigh so much that their standardised residuals may be "
+                "too large. Use rows that are not summed, or standardised=False."
+            )
+
+    def _fisher(self, batch: pl.DataFrame, weight: Floats, mean: Floats) -> Floats:
         model = self._model
         if model.prior is None or model.family == "binomial":
             slope = model._link.slope(mean)

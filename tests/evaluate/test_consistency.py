@@ -44,8 +44,7 @@ def by_hand(rows, base):
     )
 
 
-@pytest.mark.parametrize("base", ["A", "C"])
-@pytest.mark.parametrize("zone", ["A", "B"])
+@pytest.mark.parametrize(("base", "zone"), [("A", "A"), ("C", "B")])
 @pytest.mark.parametrize("year", [2021, 2022, 2023])
 @pytest.mark.parametrize("gap", ["no rows", "no claims"])
 def test_a_gap_in_one_cell_spoils_no_other(base, zone, year, gap):

@@ -73,6 +73,14 @@ def test_leverage_is_close_with_credibility_and_ordinary_factors(credibility):
     assert squares == approx(fit.statistics["deviance"])
 
 
+def test_heavy_rows_whose_leverage_is_in_doubt_are_reported():
+    rows = pc.datasets.simulate(50_000, fleets=30).group_by("fleet", "fuel")
+    rows = rows.agg(pl.sum("claims", "exposure")).with_columns(trade=pl.col("fleet") % 4)
+    fit = rows.cred.fit(pc.GLM(["fuel", "trade"], credibility="fleet", **COUNTS))
+    with pytest.warns(pc.CredWarning, match="leverage is approximate"):
+        rows.cred.residuals(fit, standardised=True)
+
+
 def test_a_row_that_is_fitted_exactly_has_no_standardised_residual():
     rows = pl.DataFrame({"zone": ["A", "A", "B"], "claims": [2, 6, 3]})
     found = rows.cred.residuals(rows.cred.fit(pc.GLM(["zone"], total="claims")), standardised=True)

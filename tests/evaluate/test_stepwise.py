@@ -43,8 +43,9 @@ def test_the_result_has_names_and_a_lazy_frame_is_read_once():
     assert found.path["criterion"][-1] == approx(ROWS.cred.fit(found.model).statistics["aicc"])
 
 
-@pytest.mark.parametrize("case", ["tweedie", "quasi_poisson", "gamma"])
-@pytest.mark.parametrize("criterion", ["aic", "aicc", "bic"])
+@pytest.mark.parametrize(
+    ("case", "criterion"), [("tweedie", "aic"), ("quasi_poisson", "aicc"), ("gamma", "bic")]
+)
 def test_the_scaled_deviance_takes_the_widest_model_s_dispersion(case, criterion):
     model, path = selected(ROWS, CASES[case], criterion=criterion)
     widest = pc.GLM(

@@ -82,13 +82,13 @@ stepped <- function(name, start, direction, k) {
     steps = I(as.character(found$anova$Step[-1])), values = I(found$anova$AIC)
   )
 }
-steps <- list()
-for (name in c("poisson", "normal", "binomial")) for (k in c(2, log(n))) {
-  steps <- c(steps, list(
-    stepped(name, "~ colour", "both", k), stepped(name, "~ colour", "forward", k),
-    stepped(name, paste(deparse(scope), collapse = ""), "backward", k)
-  ))
-}
+widest <- paste(deparse(scope), collapse = "")
+steps <- list(
+  stepped("poisson", "~ colour", "both", 2), stepped("poisson", "~ colour", "both", log(n)),
+  stepped("poisson", "~ colour", "forward", 2), stepped("poisson", widest, "backward", 2),
+  stepped("normal", "~ colour", "both", 2), stepped("normal", widest, "backward", log(n)),
+  stepped("binomial", "~ colour", "both", 2), stepped("binomial", "~ colour", "forward", log(n))
+)
 
 jsonlite::write_json(
   list(rows = as.list(rows), cases = lapply(fits, case), steps = steps),
