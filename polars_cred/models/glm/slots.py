@@ -138,13 +138,14 @@ def as_kept(
     terms: Terms, store: Store, everything: Profile, kept: Solution, held: ExitStack
 ) -> Slots:
     """The slots with an earlier fit's coefficients, and without the rows that it cannot rate."""
-    values = np.zeros(terms.design.size)
+    values, was_free = np.zeros(terms.design.size), np.zeros(terms.design.size, bool)
     for term, slots in terms:
         earlier, keys = kept.state[f"term:{term.name}"], terms.keys(term)
         for each in keys:
             require_matching(term.name, earlier.schema[each.name], each.dtype)
         rows = Index(earlier.select(keys.columns)).find(keys) if keys.width else [0]
         values[slots] = np.append(earlier["coefficient"].to_numpy(), np.nan)[rows]
+        was_free[slots] = np.append(earlier["column"].to_numpy() >= 0, False)[rows]
     unrated, used = np.isnan(values) & (everything.weight > 0), everything
     if unrated.any():
         store = held.enter_context(closing(without(store, terms.design, unrated)))
@@ -154,4 +155,4 @@ def as_kept(
             f"{counted(int(everything.rows[0] - used.rows[0]), 'row')} stay in the sums but move "
             "no estimate. Update with refit=True to rate them."
         )
-    return Slots(store, used, np.zeros(len(values), bool), np.nan_to_num(values), ~np.isnan(values))
+    return Slots(store, used, was_free, np.nan_to_num(values), ~np.isnan(values))

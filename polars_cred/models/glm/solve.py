@@ -25,6 +25,7 @@ from polars_cred.models.options import between_by_term
 from polars_cred.models.protocol import Solution
 from polars_cred.numerics.arrays import Flags, Floats
 from polars_cred.numerics.coupling import Coupling
+from polars_cred.numerics.families import family_of
 from polars_cred.numerics.irls import TOLERANCE, Glm, evaluate, fit_glm, runaways
 from polars_cred.numerics.level_sums import Means
 from polars_cred.numerics.profiles import Profile, level_rows, profile
@@ -38,6 +39,10 @@ if TYPE_CHECKING:
 
 _Advance = Callable[[int], object]
 _ROUGH = 1e-2  # Close enough for the plain GLM that the rounds start from.
+_HELP = "Look for thin levels or interactions with hardly any claims, or use the default link."
+_HELP_WITH_CREDIBILITY = (
+    "Look for two factors that say the same. With few claims, supply within= and between=."
+)
 
 
 @dataclass(frozen=True)
@@ -69,23 +74,19 @@ def solve(model: GLM, sums: CellSums, kept: Solution | None) -> Solution:
             fitted = _fit(model, terms, slots, factors, advance)
         else:
             fitted = _keep(model, terms, slots, factors, kept, advance)
-        ordinary = slots.at_limit + int(fitted.means.glm.free.sum())
-        if kept is not None:
-            ordinary = kept.state["parameters"].item()
-        levels = fitted.parameters - fitted.means.glm.free.sum()
         # A level at its limit fits its rows exactly; a level that is not kept does not fit them.
         counted_rows = everything if kept is None else slots.used
         statistics, scale = goodness_of_fit(
-            model, slots.store, fitted.means, counted_rows, ordinary + float(levels)
+            model, slots.store, fitted.means, counted_rows, slots.at_limit + fitted.parameters
         )
     if not fitted.converged:
         warn(
             f"The GLM did not converge in {counted(fitted.iterations, 'iteration')}, so its rates "
-            "may be wrong. Look for thin levels or interactions with hardly any claims, or for two "
-            "credibility factors that say the same; supplying between= also helps."
+            f"may be wrong. {_HELP_WITH_CREDIBILITY if factors else _HELP}"
         )
     if kept is None:
         state = table.coefficients(terms, fitted.means, slots.rated, fitted.covariance, scale)
+        ordinary = slots.at_limit + int(fitted.means.glm.free.sum())
         state["parameters"] = pl.DataFrame({"ordinary": [ordinary]})
         state["scales"] = pl.DataFrame({"scale": fitted.scales}, {"scale": pl.Float64})
     else:
@@ -163,10 +164,19 @@ def _fit(
     equations = found.equations(Coupling(store, found.means, arrays))
     rated = list(credibility.rated_levels(factors, found))
     credibility.review(rated, between)
+    # With the power 1 and no relativities, the balance is of the claims against the bare tariff.
+    bare = Means(replace(glm, family=family_of("poisson")), found.means.coefficients, ())
+    credibility.review_tariff(*store.fold(bare.balance))
+    covariance, parameters = equations.fixed_covariance(), equations.parameters()
+    if not equations.converged:
+        warn(
+            "The equations for the standard errors did not converge, so those and df_residual are "
+            "rough; the rates are not affected. Look for two credibility factors that say the same."
+        )
     return _Fitted(
         found.means,
-        equations.fixed_covariance(),
-        equations.parameters(),
+        covariance,
+        parameters,
         found.iterations,
         found.converged,
         rated,
@@ -210,16 +220,17 @@ def _keep(
     """Only the levels' own experience moves."""
     glm = Glm(terms.design, model._family, model._link, slots.free, np.ones(terms.design.size))
     if not factors:
-        return _Fitted(Means(glm, slots.values, ()), np.zeros((0, 0)), 0, 0, True)
+        return _Fitted(Means(glm, slots.values, ()), np.zeros((0, 0)), int(glm.free.sum()), 0, True)
     within, between = (dict(kept.structure.select("term", n).rows()) for n in ("within", "between"))
     arrays = [
         credibility.factor_of(each, within[each[-1].term], between, "moments") for each in factors
     ]
     scales = kept.state["scales"].to_series().to_numpy()
-    found = fit_relativities(slots.store, glm, arrays, slots.values, advance, scales)
-    parameters = found.equations(Coupling(slots.store, found.means, arrays)).parameters()
+    still = replace(glm, free=np.zeros_like(glm.free))
+    found = fit_relativities(slots.store, still, arrays, slots.values, advance, scales)
+    # The kept coefficients were estimated too, so they count among the parameters.
+    means = replace(found.means, glm=glm)
+    parameters = found.equations(Coupling(slots.store, means, arrays)).parameters()
     rated = list(credibility.rated_levels(factors, found))
     credibility.review(rated, between)
-    return _Fitted(
-        found.means, np.zeros((0, 0)), parameters, found.iterations, found.converged, rated
-    )
+    return _Fitted(means, np.zeros((0, 0)), parameters, found.iterations, found.converged, rated)

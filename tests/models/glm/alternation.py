@@ -50,9 +50,9 @@ def mean_by(groups, weight, values):
 
 def root(function):
     """The variance at which the function falls through 0, or 0 if it never rises above."""
-    if function(1e-5) <= 0:
+    if function(1e-6) <= 0:
         return 0.0
-    return np.exp(brentq(lambda log: function(np.exp(log)), np.log(1e-5), 10, xtol=1e-14))
+    return np.exp(brentq(lambda log: function(np.exp(log)), np.log(1e-6), 10, xtol=1e-14))
 
 
 def between(weight, observed, within, parent, estimator):

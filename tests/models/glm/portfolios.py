@@ -15,6 +15,10 @@ def family(power):
     return {"family": "poisson"} if power == 1 else {"family": "tweedie", "power": power}
 
 
+def credibility(many):
+    return [pc.Nested(*names) if names[1:] else names[0] for names in many]
+
+
 def relativities(random, size, variance):
     return random.gamma(1 / variance, variance, size) if variance else np.ones(size)
 
