@@ -15,6 +15,8 @@ from tests.models.glm.portfolios import (
     portfolio,
     quietly_fitted,
     rates,
+    relativities,
+    totals,
 )
 
 STRUCTURES = [
@@ -83,10 +85,27 @@ def test_a_tariff_that_soars_is_announced_and_the_advice_works():
     with pytest.warns(pc.CredWarning) as caught:
         fitted(rows, **options)
     assert any("times the claims" in str(each.message) for each in caught)
-    fit = quietly_fitted(rows, **options, within="poisson", between={"make": 0.1, "model": 0.1})
-    rated = rows.filter(~np.isnan(rates(rows, fit, unseen="null")))
-    charged = rates(rated.with_columns(make=-1), fit) @ rated["weight"].to_numpy()
-    assert charged == pytest.approx(rows["total"].sum(), rel=0.25)
+    # Any warning here would fail the test.
+    fit = fitted(rows, **options, within="poisson", between={"make": 0.1, "model": 0.1})
+    assert_settled(rows, fit)
+
+
+@pytest.mark.parametrize("power", [1, 2])
+def test_nesting_keeps_regions_of_unevenly_sized_postcodes_level(power):
+    random, region = np.random.default_rng(0), np.arange(2000) % 2
+    truth = relativities(random, 2000, 0.3)
+    truth /= (np.bincount(region, truth) / 1000)[region]
+    postcode = np.repeat(np.arange(2000), np.where(region, 200, 10))
+    weight = np.ones(len(postcode))
+    total = totals(random, weight, truth[postcode], power)
+    rows = pl.DataFrame({"region": region[postcode], "postcode": postcode, "total": total})
+    options = {"weight": None, **family(power)}
+    new = pl.DataFrame({"region": [0, 1], "postcode": -1})
+    nested = quietly_fitted(rows, [], credibility=pc.Nested("region", "postcode"), **options)
+    assert_allclose(rates(new, nested), 1, atol=0.01)
+    # The limit that the manual gives for an ordinary factor in this place.
+    ordinary = fitted(rows, ["region"], credibility="postcode", **options)
+    assert_allclose(rates(new, ordinary), [1, 1] if power == 1 else [0.77, 1.32], atol=0.01)
 
 
 def test_running_out_of_rounds_is_announced(monkeypatch):
