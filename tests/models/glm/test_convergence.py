@@ -64,7 +64,7 @@ def assert_settled(rows, fit):
         assert charged == pytest.approx(rows["total"].sum(), rel=1e-10)
 
 
-# In 393, two factors trade a variance so slowly that acceleration alone is held back.
+# In 393, two factors trade a variance very slowly.
 @pytest.mark.parametrize("seed", [*range(45), 393])
 def test_simulated_portfolios(seed):
     rows, options = awkward(seed)
@@ -106,6 +106,13 @@ def test_nesting_keeps_regions_of_unevenly_sized_postcodes_level(power):
     # The limit that the manual gives for an ordinary factor in this place.
     ordinary = fitted(rows, ["region"], credibility="postcode", **options)
     assert_allclose(rates(new, ordinary), [1, 1] if power == 1 else [0.77, 1.32], atol=0.01)
+
+
+@pytest.mark.parametrize("least", [0.001, 0.003])
+def test_acceleration_is_not_held_where_steps_are_short_but_not_0(least):
+    found = fixed_point.fixed_point(lambda x: (least + x**2) * (1 - x), np.array([-0.3]))
+    assert found.converged
+    assert found.coefficients == pytest.approx(1)
 
 
 def test_running_out_of_rounds_is_announced(monkeypatch):
