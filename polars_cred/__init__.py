@@ -6,7 +6,9 @@ module is private.
 
 from polars_cred import datasets, plot
 from polars_cred.errors import CredError, CredWarning
+from polars_cred.evaluate.by_period import Consistency
 from polars_cred.evaluate.ranking import lift_score
+from polars_cred.evaluate.steps import Stepwise
 from polars_cred.expressions import blend, full_standard, z
 from polars_cred.fit import Fit
 from polars_cred.loading import load
@@ -30,6 +32,7 @@ __all__ = [
     "GLM",
     "Bayes",
     "BuhlmannStraub",
+    "Consistency",
     "CredError",
     "CredWarning",
     "Crossed",
@@ -40,6 +43,7 @@ __all__ = [
     "Multivariate",
     "Nested",
     "Regression",
+    "Stepwise",
     "Tariff",
     "blend",
     "cred",

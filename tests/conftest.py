@@ -18,11 +18,11 @@ settings.load_profile("seeded")
 
 @pytest.fixture(scope="session")
 def real_data():
-    """Read a real portfolio from the folder that POLARS_CRED_DATA names, or skip the test."""
+    """Read a real portfolio, or skip the test. POLARS_CRED_DATA may name their folder."""
+    beside = Path(__file__).parents[2] / "shared" / "data"
 
     def read(name):
-        folder = os.environ.get("POLARS_CRED_DATA")
-        if folder is None or not (path := Path(folder) / name).exists():
+        if not (path := Path(os.environ.get("POLARS_CRED_DATA", beside)) / name).exists():
             pytest.skip("the real portfolios are absent: set POLARS_CRED_DATA to their folder")
         return pl.read_csv(path) if path.suffix == ".csv" else pl.read_parquet(path)
 

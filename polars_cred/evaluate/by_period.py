@@ -29,7 +29,15 @@ _QUANTILE = NormalDist().inv_cdf(0.975)
 
 
 class Consistency(NamedTuple):
-    """What `consistency` found: the relativities by period, and a test for each factor."""
+    """What `consistency` found: the relativities by period, and a test for each factor.
+
+    Examples
+    --------
+    >>> model = pc.GLM(["fuel"], total="claims", weight="exposure")
+    >>> relativities, tests = pc.datasets.simulate(20_000).cred.consistency(model, "year")
+    >>> tests.height
+    1
+    """
 
     relativities: pl.DataFrame
     tests: pl.DataFrame

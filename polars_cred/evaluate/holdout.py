@@ -62,7 +62,7 @@ class Holdout:
         require_weight(rows, used)
         if left_out:
             warn(
-                f"No model is scored on {counted(left_out, 'row')} that invalid=\"drop\" leaves "
+                f'No model is scored on {counted(left_out, "row")} that invalid="drop" leaves '
                 "out for one or more of them. Mend those rows to have them count."
             )
         return labels

@@ -13,6 +13,20 @@ from polars_cred.errors import CredWarning, listed, warn
 _OPENING = re.compile(r"(?:'[^']*'|(?! = | -?\d| \(|: ).)*")
 
 
+@contextmanager
+def held_warnings() -> Iterator[list[str]]:
+    """Give a list that receives, at the end, the messages of our own warnings. Others pass."""
+    messages: list[str] = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", CredWarning)
+        yield messages
+    for each in caught:
+        if issubclass(each.category, CredWarning):
+            messages.append(str(each.message))
+        else:
+            warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
+
+
 class Notes:
     def __init__(self, noun: str) -> None:
         self.noun = noun
@@ -25,14 +39,10 @@ class Notes:
 
     @contextmanager
     def gathering(self, subject: str, label: object) -> Iterator[None]:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", CredWarning)
+        with held_warnings() as messages:
             yield
-        for each in caught:
-            if issubclass(each.category, CredWarning):
-                self.add(subject, label, str(each.message))
-            else:
-                warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
+        for message in messages:
+            self.add(subject, label, message)
 
     def warn(self) -> None:
         for (subject, _), (message, labels) in self._kinds.items():

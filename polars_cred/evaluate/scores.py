@@ -58,7 +58,7 @@ class _HeldOutKeys(UnseenKeys):
     def take_base(self, batch: pl.DataFrame, rows: Ints, index: Index) -> bool:
         example = described({name: batch[name][int(rows[0])] for name in index.levels})
         warn(
-            f"The fit has no rate for {example} (at least {counted(len(rows), 'row')} like it), so "
+            f"The fit has no rate for {example} (at least {counted(len(rows), 'row')} in all), so "
             "such rows take the base level's. Group thin levels, or move the factor to "
             "credibility=."
         )
@@ -92,7 +92,7 @@ class _Tally:
             self._deviance = math.nan
             warn(
                 f"The deviance is null, as it is infinite or undefined for a rate of "
-                f"{impossible[0]:.4g} (at least {counted(len(impossible), 'row')} like it). "
+                f"{impossible[0]:.4g} (at least {counted(len(impossible), 'row')} in all). "
                 "Compare by mse, or choose power=0."
             )
         else:
@@ -143,6 +143,6 @@ def _warn_of_unrated(batch: pl.DataFrame, rates: Floats, rater: Rater) -> None:
     if len(unrated):
         example = described({name: batch[name][int(unrated[0])] for name in rater.keys})
         warn(
-            f"There is no rate for {example} (at least {counted(len(unrated), 'row')} like it), so "
+            f"There is no rate for {example} (at least {counted(len(unrated), 'row')} in all), so "
             "no model is scored on such rows. Look for an over= portfolio with too few rows."
         )

@@ -24,7 +24,15 @@ _TIE = 1e-4  # Criteria this close are equal, and the smaller model wins.
 
 
 class Stepwise(NamedTuple):
-    """The model that `stepwise` chose, and the path to it."""
+    """The model that `stepwise` chose, and the path to it.
+
+    Examples
+    --------
+    >>> start = pc.GLM([], total="claims", weight="exposure")
+    >>> model, path = pc.datasets.simulate(20_000).cred.stepwise(start, ["age_band"])
+    >>> model.factors
+    ('age_band',)
+    """
 
     model: GLM
     path: pl.DataFrame

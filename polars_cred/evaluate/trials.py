@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
@@ -11,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from polars_cred.errors import CredError, CredWarning, counted, warn
+from polars_cred.errors import CredError, counted, warn
+from polars_cred.evaluate.notes import held_warnings
 from polars_cred.inputs.cell_sums import CellSums
 from polars_cred.inputs.index import Index
 from polars_cred.inputs.keys import keys_of
@@ -55,20 +55,6 @@ class Trial:
     def warn(self) -> None:
         for message in self.messages:
             warn(message)
-
-
-@contextmanager
-def held_warnings() -> Iterator[list[str]]:
-    """Give a list that receives, at the end, the messages of our own warnings. Others pass."""
-    messages: list[str] = []
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", CredWarning)
-        yield messages
-    for each in caught:
-        if issubclass(each.category, CredWarning):
-            messages.append(str(each.message))
-        else:
-            warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
 
 
 def warn_of_unconverged(described: Sequence[str]) -> None:

@@ -10,10 +10,9 @@ import polars as pl
 from numpy.typing import NDArray
 
 from polars_cred.inputs.cell_rows import CELL_SUMS, ENTRY_SUMS, RowCoder, factor_codes
-from polars_cred.inputs.index import Combinations
 from polars_cred.numerics.arrays import Ints
 from polars_cred.numerics.cells import chunk_of
-from polars_cred.numerics.codes import PairCodes
+from polars_cred.numerics.codes import Combinations
 from polars_cred.numerics.stores import Chunk
 
 # Past these the sums are no longer small, and are set aside like rows.
@@ -36,20 +35,20 @@ class _Accumulator:
     def __init__(self, coder: RowCoder) -> None:
         self._coder = coder
         self._cells = Combinations(len(coder.cells.factors))
-        self._entries = PairCodes()
+        self._entries = Combinations(2)
         self._by_cell: dict[str, NDArray[Any]] = {name: np.zeros(0) for name in CELL_SUMS}
         self._by_entry: dict[str, NDArray[Any]] = {name: np.zeros(0) for name in ENTRY_SUMS}
 
     def is_full(self) -> bool:
-        return self._entries.size > MOST_ENTRIES or len(self._cells) > MOST_CELLS
+        return len(self._entries) > MOST_ENTRIES or len(self._cells) > MOST_CELLS
 
     def add(self, batch: pl.DataFrame) -> None:
         cell = self._coder.cell_codes(batch, self._cells)
         _add(self._by_cell, cell, len(self._cells), batch)
         if self._coder.cells.credibility:
             (names,) = self._coder.cells.credibility
-            entry = self._entries.add(cell, self._coder.codes(batch, names))
-            _add(self._by_entry, entry, self._entries.size, batch)
+            entry = self._entries.add([cell, self._coder.codes(batch, names)], batch.height)
+            _add(self._by_entry, entry, len(self._entries), batch)
         else:
             _add(self._by_entry, cell, len(self._cells), batch)
 
@@ -57,8 +56,8 @@ class _Accumulator:
         cells = len(self._by_cell["constant"])
         cell: Ints = np.arange(cells)
         if self._coder.cells.credibility:
-            cell, self._by_entry["level:0"] = self._entries.pairs()
-            self._entries = PairCodes()
+            cell, self._by_entry["level:0"] = self._entries.columns()
+            self._entries = Combinations(2)
         return chunk_of(cell, self._by_cell | factor_codes(self._cells), self._by_entry, cells)
 
 
@@ -67,4 +66,7 @@ def _add(sums: dict[str, NDArray[Any]], codes: Ints, size: int, batch: pl.DataFr
     for name, held in sums.items():
         # In place, since a second copy of the largest arrays would set the peak of memory.
         held.resize(size, refcheck=False)
-        np.add.at(held, codes, batch[name].cast(pl.Float64).to_numpy())
+        values = batch[name].to_numpy().astype(held.dtype, copy=False)
+        # Most rows have no claims.
+        rows = np.flatnonzero(values != 0) if name in ("total", "squares") else slice(None)
+        np.add.at(held, codes[rows], values[rows])

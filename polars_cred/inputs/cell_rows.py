@@ -12,12 +12,13 @@ import polars as pl
 from numpy.typing import NDArray
 
 from polars_cred.errors import CredError
-from polars_cred.inputs.index import Combinations, Levels
+from polars_cred.inputs.index import Levels
 from polars_cred.inputs.keys import key, keys_of
 from polars_cred.inputs.layout import Layout
 from polars_cred.inputs.rows import EMPTY, USABLE, classify, number, raw_total, raw_weight, weigh
 from polars_cred.numerics.arrays import Ints
 from polars_cred.numerics.cells import chunk_of, narrowed
+from polars_cred.numerics.codes import Combinations
 from polars_cred.numerics.families import Family
 from polars_cred.numerics.stores import Chunk
 

@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
 import polars as pl
 
 from polars_cred.inputs.columns import is_text
 from polars_cred.inputs.keys import converted, folded
 from polars_cred.numerics.arrays import Ints
-from polars_cred.numerics.codes import IntegerCodes, PairCodes
+from polars_cred.numerics.codes import Combinations, IntegerCodes
 
 
 class Levels:
@@ -52,8 +50,8 @@ class Levels:
             positions = self._integers.find(_integers(comparable))
         else:
             known = _text(comparable).cast(self._enum, strict=False)
-            positions = known.to_physical().cast(pl.Int64).fill_null(-1).to_numpy()
-        codes = self._codes.take(positions)
+            positions = known.to_physical().cast(pl.Int32).fill_null(-1).to_numpy(writable=True)
+        codes: Ints = positions if self._null_code < 0 else self._codes.take(positions)
         if values.has_nulls():
             codes[values.is_null().to_numpy()] = self._null_code
         if foreign is not None:
@@ -75,6 +73,8 @@ class Levels:
         return codes
 
     def _extend(self, unknown: pl.Series) -> None:
+        if unknown.dtype.is_float():
+            unknown = unknown.replace(-0.0, 0.0)
         self.values = pl.concat([self.values, unknown.unique().sort()], rechunk=True)
         self._rebuild()
 
@@ -92,38 +92,6 @@ def _text(values: pl.Series) -> pl.Series:
     if values.dtype.is_float():
         values = values.replace(-0.0, 0.0)
     return values.cast(pl.String)
-
-
-class Combinations:
-    """Codes for the distinct combinations of several columns of codes."""
-
-    def __init__(self, columns: int) -> None:
-        self._links = [PairCodes() for _ in range(columns)]
-
-    def __len__(self) -> int:
-        return self._links[-1].size if self._links else 1
-
-    def find(self, columns: Sequence[Ints], rows: int) -> Ints:
-        codes: Ints = np.zeros(rows, np.int32)
-        for link, column in zip(self._links, columns, strict=True):
-            codes = link.find(codes, column)
-        return codes
-
-    def add(self, columns: Sequence[Ints], rows: int) -> Ints:
-        codes: Ints = np.zeros(rows, np.int32)
-        for link, column in zip(self._links, columns, strict=True):
-            codes = link.add(codes, column)
-        return codes
-
-    def columns(self) -> list[Ints]:
-        """Each column's code in every combination."""
-        columns: list[Ints] = []
-        at: Ints = np.arange(len(self))
-        for link in reversed(self._links):
-            left, right = link.pairs()
-            columns.insert(0, right[at])
-            at = left[at]
-        return columns
 
 
 class Index:

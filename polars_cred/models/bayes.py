@@ -19,8 +19,8 @@ from polars_cred.models.conjugates import Pair, Parameters
 from polars_cred.models.grouped import Grouped
 from polars_cred.models.options import Columns
 from polars_cred.models.priors import BETWEEN, MEAN, OWN, WITHIN, K
-from polars_cred.models.protocol import STRUCTURE_COLUMNS, TABLE_COLUMNS, OneResponse, Solution
-from polars_cred.models.tree import Tree, attach
+from polars_cred.models.protocol import TABLE_COLUMNS, OneResponse, Solution
+from polars_cred.models.tree import attach
 
 Likelihood = Literal[
     "poisson",
@@ -85,10 +85,6 @@ class Bayes(OneResponse, Grouped):
     _title = "Exact Bayesian credibility"
 
     @property
-    def _tree(self) -> Tree:
-        return Tree(options.names(self.over), (options.names(self.by),))
-
-    @property
     def _pair(self) -> Pair:
         return priors.pair_of(self.likelihood)
 
@@ -96,11 +92,7 @@ class Bayes(OneResponse, Grouped):
         return priors.read_parameters(self.likelihood, self.parameters)
 
     def _check(self) -> None:
-        options.require_names("by", self.by, least=1)
-        options.require_names("over", self.over)
-        options.require_distinct({"by": self.by, "over": self.over})
-        options.require_free(self._tree.keys(1), (*TABLE_COLUMNS, "lower", "upper"))
-        options.require_free(self._tree.over, (*STRUCTURE_COLUMNS, *self._prior_columns()))
+        self._check_keys(("lower", "upper"), list(self._prior_columns()))
         options.require_number("level", self.level, above=0, below=1, optional=False)
         self._given()
 

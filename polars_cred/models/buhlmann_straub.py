@@ -21,7 +21,7 @@ from polars_cred.models.linear import SOLVED, Linear, number
 from polars_cred.models.options import Collective, Columns, Within
 from polars_cred.models.protocol import Solution
 from polars_cred.models.refinements import STEIN_GROUPS, Transform
-from polars_cred.models.tree import Tree, at, attach
+from polars_cred.models.tree import at, attach
 
 Estimator = Literal["moments", "iterative", "likelihood"]
 
@@ -100,10 +100,6 @@ class BuhlmannStraub(Linear):
     transform: Transform | None = None
 
     _title = "Bühlmann–Straub credibility"
-
-    @property
-    def _tree(self) -> Tree:
-        return Tree(options.names(self.over), (options.names(self.by),))
 
     def _check(self) -> None:
         super()._check()

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from abc import abstractmethod
 from collections.abc import Sequence
 
 import polars as pl
@@ -10,16 +9,29 @@ import polars as pl
 from polars_cred.errors import CredError, counted, warn
 from polars_cred.inputs.keys import first_of, keys_of, with_user_names
 from polars_cred.inputs.source import column
-from polars_cred.models.protocol import Planned, Solution
+from polars_cred.models import options
+from polars_cred.models.options import Columns
+from polars_cred.models.protocol import STRUCTURE_COLUMNS, TABLE_COLUMNS, Planned, Solution
 from polars_cred.models.tree import Tree
 from polars_cred.rating.groups import GroupRater, Lookup
 from polars_cred.rating.rater import Rater
 
 
 class Grouped(Planned):
+    by: Columns
+    over: Columns | None
+
     @property
-    @abstractmethod
-    def _tree(self) -> Tree: ...
+    def _tree(self) -> Tree:
+        return Tree(options.names(self.over), (options.names(self.by),))
+
+    def _check_keys(self, in_tables: Sequence[str] = (), in_structure: Sequence[str] = ()) -> None:
+        """Given the columns that this model's results have beyond the usual ones."""
+        options.require_names("by", self.by, least=1)
+        options.require_names("over", self.over)
+        options.require_distinct({"by": self.by, "over": self.over})
+        options.require_free(self._tree.keys(self._tree.depth), (*TABLE_COLUMNS, *in_tables))
+        options.require_free(self._tree.over, (*STRUCTURE_COLUMNS, *in_structure))
 
     def _rater(self, solution: Solution) -> Rater:
         """An unseen group takes its nearest known ancestor's estimate."""

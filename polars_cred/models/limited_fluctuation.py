@@ -19,8 +19,8 @@ from polars_cred.models.grouped import Grouped
 from polars_cred.models.levels import weighted_mean
 from polars_cred.models.linear import number
 from polars_cred.models.options import Columns
-from polars_cred.models.protocol import STRUCTURE_COLUMNS, TABLE_COLUMNS, OneResponse, Solution
-from polars_cred.models.tree import Tree, attach
+from polars_cred.models.protocol import TABLE_COLUMNS, OneResponse, Solution
+from polars_cred.models.tree import attach
 from polars_cred.rating.blends import BlendRater
 from polars_cred.rating.rater import Rater
 
@@ -76,20 +76,12 @@ class LimitedFluctuation(OneResponse, Grouped):
     _title = "Limited fluctuation credibility"
 
     @property
-    def _tree(self) -> Tree:
-        return Tree(options.names(self.over), (options.names(self.by),))
-
-    @property
     def _standard(self) -> float:
         derived = full_standard(self.probability, self.tolerance, self.cv)
         return derived if self.standard is None else self.standard
 
     def _check(self) -> None:
-        options.require_names("by", self.by, least=1)
-        options.require_names("over", self.over)
-        options.require_distinct({"by": self.by, "over": self.over})
-        options.require_free(self._tree.keys(1), (*TABLE_COLUMNS, "claims"))
-        options.require_free(self._tree.over, (*STRUCTURE_COLUMNS, "standard"))
+        self._check_keys(["claims"], ["standard"])
         options.require_name("claims", self.claims)
         if self.claims is None:
             raise CredError(

@@ -13,29 +13,24 @@ from polars_cred.inputs.source import column
 from polars_cred.models import options
 from polars_cred.models.grouped import Grouped
 from polars_cred.models.levels import Rules, weighted_mean
-from polars_cred.models.options import Collective, Columns, Within
-from polars_cred.models.protocol import STRUCTURE_COLUMNS, TABLE_COLUMNS, OneResponse, Solution
+from polars_cred.models.options import Collective, Within
+from polars_cred.models.protocol import OneResponse, Solution
 from polars_cred.models.tree import at, attach
 
 SOLVED = at("estimate", 0).is_not_null() & at("estimate", 1).is_not_null()
 
 
 class Linear(OneResponse, Grouped):
-    by: Columns
     period: str | None
-    over: Columns | None
     prior: str | None
     power: float
     collective: Collective
     within: Within
 
     def _check(self) -> None:
-        options.require_names("by", self.by, least=1)
-        options.require_names("over", self.over)
+        self._check_keys()
         options.require_name("period", self.period)
         options.require_distinct({"by": self.by, "over": self.over, "period": self.period})
-        options.require_free(self._tree.keys(self._tree.depth), TABLE_COLUMNS)
-        options.require_free(self._tree.over, STRUCTURE_COLUMNS)
         options.require_prior(self.prior, self.power)
         options.require_collective(self.collective)
         options.require_within(self.within, self.power)

@@ -88,7 +88,7 @@ class Model(ABC):
 
     @abstractmethod
     def _solve(self, sums: Any, kept: Solution | None = None) -> Solution:
-        """Solve from sums of the kind that `_summarise` gives, on the structure of `kept` if any."""
+        """Solve from sums such as `_summarise` gives, on the structure of `kept` if any."""
 
     @abstractmethod
     def _rater(self, solution: Solution) -> Rater: ...
@@ -176,4 +176,4 @@ def response_of(ratio: str | None, total: str | None, weight: str | None) -> Res
 
 
 def _as_typed(value: object) -> object:
-    return [_as_typed(each) for each in value] if isinstance(value, tuple) else value
+    return list(value) if isinstance(value, tuple) else value

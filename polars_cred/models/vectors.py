@@ -90,18 +90,17 @@ def long_table(
 ) -> pl.DataFrame:
     """A row per group and label, from arrays with a row per group. NaN stands for null."""
     each = pl.DataFrame(dict(labels))
-    keys = with_user_names(groups.select(keys_of(options.names(by))))
+    keys = groups.select(keys_of(options.names(by)))
     shape = groups.height, each.height
-    return pl.DataFrame(
-        [
-            *keys[np.arange(groups.height, dtype=np.uint32).repeat(each.height)],
-            *(_repeated(values, groups.height) for values in each),
-            *(
-                pl.Series(name, np.broadcast_to(values, shape).ravel(), nan_to_null=True)
-                for name, values in numbers.items()
-            ),
-        ]
-    )
+    columns = [
+        *keys[np.arange(groups.height, dtype=np.uint32).repeat(each.height)],
+        *(_repeated(values, groups.height) for values in each),
+        *(
+            pl.Series(name, np.broadcast_to(values, shape).ravel(), nan_to_null=True)
+            for name, values in numbers.items()
+        ),
+    ]
+    return with_user_names(pl.DataFrame(columns))
 
 
 def _repeated(values: pl.Series, times: int) -> pl.Series:

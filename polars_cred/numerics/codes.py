@@ -1,6 +1,8 @@
-"""Number distinct integers, or pairs of them, in the order in which they arrive."""
+"""Number distinct integers, or combinations of them, in the order in which they arrive."""
 
 from __future__ import annotations
+
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -58,6 +60,10 @@ class IntegerCodes:
 
     def add(self, values: Ints) -> Ints:
         """The code of each value, making codes for those that are new."""
+        if not self.size and len(values):
+            self._parts = [distinct(values)]
+            self.size = len(self._parts[0])
+            self._rebuild()
         codes = self.find(values)
         missing = np.flatnonzero(codes < 0)
         if len(missing):
@@ -86,34 +92,71 @@ class IntegerCodes:
             self._rebuild()
 
 
-class PairCodes:
-    """A growing map from distinct pairs of codes to 0, 1, 2 and so on."""
+class Combinations:
+    """A growing map from distinct combinations of several columns of codes to 0, 1, 2 and so on.
 
-    def __init__(self) -> None:
-        self._packed = IntegerCodes()
-        self._width = 1
+    The columns are packed as the digits of one integer. Where they do not all fit, the code of the
+    first few becomes the leading digit of the next stage.
+    """
 
-    @property
-    def size(self) -> int:
-        return self._packed.size
+    def __init__(self, columns: int) -> None:
+        self._arrange([1] * columns)
 
-    def pairs(self) -> tuple[Ints, Ints]:
-        left, right = np.divmod(self._packed.values, self._width)
-        return left.astype(np.int32), right.astype(np.int32)
+    def __len__(self) -> int:
+        return self._stages[-1][1].size if self._widths else 1
 
-    def _pack(self, left: Ints, right: Ints) -> Ints:
-        packed: Ints = np.multiply(left, self._width, dtype=np.int64)
-        packed += right
+    def _arrange(self, widths: list[int]) -> None:
+        self._widths = widths
+        self._stages: list[tuple[list[int], IntegerCodes]] = [([], IntegerCodes())]
+        room = 1 << 62
+        for column, width in enumerate(widths):
+            if width > room:
+                self._stages.append(([], IntegerCodes()))
+                room = 1 << 31
+            self._stages[-1][0].append(column)
+            room //= width
+
+    def _packed(self, columns: Sequence[Ints], code: Callable[[IntegerCodes, Ints], Ints]) -> Ints:
+        """The last stage's integers; `code` takes those of each earlier one to its codes."""
+        packed: Ints = np.zeros(len(columns[0]), np.int64)
+        for position, (members, _) in enumerate(self._stages):
+            if position:
+                packed = code(self._stages[position - 1][1], packed).astype(np.int64)
+            for column in members:
+                packed *= self._widths[column]
+                packed += columns[column]
         return packed
 
-    def find(self, left: Ints, right: Ints) -> Ints:
-        known = (left >= 0) & (right >= 0) & (right < self._width)
-        return self._packed.find(np.where(known, self._pack(left, right), -1))
+    def find(self, columns: Sequence[Ints], rows: int) -> Ints:
+        """The code of each row's combination, or -1."""
+        if not columns:
+            return np.zeros(rows, np.int32)
+        # An unknown leading code packs to a negative integer, which no later stage knows.
+        packed = self._packed(columns, IntegerCodes.find)
+        for column, width in zip(columns, self._widths, strict=True):
+            if rows and not 0 <= column.min() <= column.max() < width:
+                packed[(column < 0) | (column >= width)] = -1
+        return self._stages[-1][1].find(packed)
 
-    def add(self, left: Ints, right: Ints) -> Ints:
-        needed = int(right.max(initial=0)) + 1
-        if needed > self._width:
-            held = self.pairs()
-            self._width = needed + needed // 8
-            self._packed = IntegerCodes(self._pack(*held))
-        return self._packed.add(self._pack(left, right))
+    def add(self, columns: Sequence[Ints], rows: int) -> Ints:
+        """The code of each row's combination, making codes for those that are new."""
+        if not columns:
+            return np.zeros(rows, np.int32)
+        needs = [(int(c.max(initial=0)) + 1, w) for c, w in zip(columns, self._widths, strict=True)]
+        if any(needed > width for needed, width in needs):
+            held = self.columns()
+            self._arrange([width if n <= width else n + n // 16 for n, width in needs])
+            packed = self._packed(held, IntegerCodes.add)
+            self._stages[-1] = self._stages[-1][0], IntegerCodes(packed)
+        return self._stages[-1][1].add(self._packed(columns, IntegerCodes.add))
+
+    def columns(self) -> list[Ints]:
+        """Each column's code in every combination."""
+        columns: list[Ints] = []
+        packed: Ints | slice = slice(None)
+        for members, codes in reversed(self._stages):
+            packed = codes.values[packed]
+            for column in reversed(members):
+                columns.insert(0, (packed % self._widths[column]).astype(np.int32))
+                packed = packed // self._widths[column]
+        return columns

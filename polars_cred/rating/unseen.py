@@ -73,4 +73,4 @@ class UnseenKeys:
 
 def _example(batch: pl.DataFrame, rows: Ints, index: Index) -> str:
     first = {name: batch[name][int(rows[0])] for name in index.levels}
-    return f"{described(first)} (at least {counted(len(rows), 'row')} like it)"
+    return f"{described(first)} (at least {counted(len(rows), 'row')} in all)"

@@ -1,0 +1,32 @@
+import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
+
+from polars_cred.numerics.codes import Combinations, IntegerCodes
+
+
+@given(st.lists(st.lists(st.integers(-3, 40) | st.integers(-(2**63), 2**63 - 1)), max_size=4))
+def test_integers_keep_their_codes_as_more_arrive(batches):
+    codes, met = IntegerCodes(), {}
+    for batch in batches:
+        values = np.array(batch, np.int64)
+        assert codes.find(values).tolist() == [met.get(value, -1) for value in batch]
+        for value, code in zip(batch, codes.add(values).tolist(), strict=True):
+            assert met.setdefault(value, code) == code
+    assert codes.values.tolist() == sorted(met, key=met.get)
+
+
+@given(
+    st.integers(0, 1000), st.lists(st.sampled_from([2, 9, 70_000, 2**30]), min_size=1, max_size=9)
+)
+def test_combinations_keep_their_codes_as_columns_widen(seed, widths):
+    random, codes, met = np.random.default_rng(seed), Combinations(len(widths)), {}
+    choices = [np.sort(random.integers(width, size=4)) for width in widths]
+    for reach in 1, 2, 4, 4:
+        columns = [each[random.integers(reach, size=50)] for each in choices]
+        rows = list(zip(*(each.tolist() for each in columns), strict=True))
+        assert codes.find(columns, 50).tolist() == [met.get(row, -1) for row in rows]
+        for row, code in zip(rows, codes.add(columns, 50).tolist(), strict=True):
+            assert met.setdefault(row, code) == code
+        assert (codes.find([np.full(50, -1), *columns[1:]], 50) == -1).all()
+    assert list(zip(*codes.columns(), strict=True)) == sorted(met, key=met.get)
