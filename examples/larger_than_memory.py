@@ -23,7 +23,9 @@ with tempfile.TemporaryDirectory() as folder:
     print(cars.top_k(5, by="estimate").collect())
 
     # A GLM keeps a row of sums per tariff cell and postcode.
-    model = pc.GLM(["age_band", "cover"], credibility=["postcode"], total="claims", weight="exposure")
+    model = pc.GLM(
+        ["age_band", "cover"], credibility=["postcode"], total="claims", weight="exposure"
+    )
     fit = policies.cred.fit(model)
 
     rated = Path(folder) / "rated.parquet"

@@ -8,7 +8,7 @@ import polars as pl
 
 from polars_cred.errors import CredError
 from polars_cred.inputs.source import column
-from polars_cred.models.options import frozen, require_number
+from polars_cred.options import frozen, require_number
 
 _Operand = pl.Expr | str | float
 

@@ -15,10 +15,10 @@ from polars_cred.errors import CredError
 from polars_cred.inputs.keys import key
 from polars_cred.inputs.source import LocalSource, Source
 from polars_cred.inputs.sums import Sums
-from polars_cred.models.options import require_flag
 from polars_cred.models.protocol import Model, Solution
 from polars_cred.models.registry import MODELS
 from polars_cred.numerics.arrays import Floats
+from polars_cred.options import require_flag
 from polars_cred.rating.rater import Rater
 from polars_cred.storage import archive
 from polars_cred.storage.atomic import PathLike
@@ -38,6 +38,13 @@ class Fit:
     >>> fit = pc.datasets.hachemeister().cred.fit(model)
     >>> fit.table["estimate"].round(2).to_list()
     [2055.17, 1523.71, 1793.44, 1442.97, 1603.29]
+    >>> round(fit.structure["k"].item()), fit.statistics["rows"], fit.tables, fit.model.by
+    (1552, 60, {}, 'state')
+    >>> chart = fit.plot.estimates()
+    >>> trend = pc.Regression("state", ["quarter"], ratio="severity", weight="claims")
+    >>> fit = pc.datasets.hachemeister().cred.fit(trend)
+    >>> fit.within_matrix.shape, fit.between_matrix.shape
+    ((1, 1), (2, 2))
     """
 
     _model: Model
@@ -143,8 +150,9 @@ class Fit:
             )
         if not self._sums:
             raise CredError(
-                "This fit holds no sums to update: with numeric terms or crossed credibility "
-                "factors the rows cannot be summed small. Fit the old and new rows together."
+                "This fit holds no sums to update: its rows cannot be summed small, as with numeric "
+                "terms, crossed credibility factors, a binomial prior or millions of tariff cells. "
+                "Fit the old and new rows together."
             )
         model, source = self._model, LocalSource(frame)
         with (

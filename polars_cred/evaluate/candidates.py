@@ -9,7 +9,7 @@ from polars_cred.errors import CredError, listed
 from polars_cred.evaluate.variants import ModelTerm, credibility_terms, terms_of
 from polars_cred.models.glm import GLM
 from polars_cred.models.nested import Nested
-from polars_cred.models.options import Columns, frozen, require_names
+from polars_cred.options import Columns, frozen, require_names
 
 Candidates = str | Sequence[str | Sequence[str]]
 Credibility = str | Nested | Sequence[str | Nested]

@@ -15,7 +15,8 @@ from polars_cred.inputs.moments import mean
 from polars_cred.inputs.rows import number
 from polars_cred.inputs.source import LocalSource, column
 from polars_cred.inputs.sums import GroupSums
-from polars_cred.models.options import (
+from polars_cred.models.protocol import response_of
+from polars_cred.options import (
     Columns,
     Invalid,
     frozen,
@@ -24,7 +25,6 @@ from polars_cred.models.options import (
     require_name,
     require_names,
 )
-from polars_cred.models.protocol import response_of
 
 
 def one_way(

@@ -14,10 +14,10 @@ from polars_cred.inputs.columns import require_numbers
 from polars_cred.inputs.layout import Response
 from polars_cred.inputs.rows import number, raw_total, raw_weight
 from polars_cred.inputs.source import LocalSource
-from polars_cred.models.options import Invalid, require_names
 from polars_cred.models.protocol import response_of
 from polars_cred.numerics import curves
 from polars_cred.numerics.sorting import SortedBlocks
+from polars_cred.options import Invalid, require_names
 
 _MOST_POINTS = 1_000_000
 # Bands whose observed ratios differ by less than this share of their size differ by rounding.

@@ -8,13 +8,13 @@ from typing import Literal, get_args
 import numpy as np
 import polars as pl
 
+from polars_cred import options
 from polars_cred.errors import CredError, counted, warn
 from polars_cred.evaluate.leverage import Leverage
 from polars_cred.fit import Fit
 from polars_cred.inputs.faults import raise_for_invalid
 from polars_cred.inputs.rows import EMPTY, USABLE, classify, raw_ratio, raw_weight
 from polars_cred.inputs.source import FrameT, LocalSource
-from polars_cred.models import options
 from polars_cred.models.glm import GLM
 from polars_cred.models.glm.statistics import scale_of
 from polars_cred.numerics.arrays import Floats

@@ -9,6 +9,7 @@ from typing import Any, get_args
 
 import polars as pl
 
+from polars_cred import options
 from polars_cred.errors import CredError, listed
 from polars_cred.evaluate import by_period
 from polars_cred.evaluate.by_period import Consistency
@@ -18,9 +19,8 @@ from polars_cred.evaluate.steps import Criterion, Direction, Search, Stepwise
 from polars_cred.evaluate.trials import Trial, warn_of_unconverged
 from polars_cred.evaluate.variants import ModelTerm, droppable, require_glm, terms_of, with_terms
 from polars_cred.inputs.source import LocalSource
-from polars_cred.models import options
 from polars_cred.models.glm import GLM
-from polars_cred.models.options import Columns
+from polars_cred.options import Columns
 from polars_cred.progress import progress
 
 _CRITERIA = dict.fromkeys(get_args(Criterion), pl.Float64)

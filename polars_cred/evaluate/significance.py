@@ -13,8 +13,8 @@ from polars_cred.evaluate.trials import Trial
 from polars_cred.evaluate.variants import ModelTerm
 from polars_cred.models.glm import GLM
 from polars_cred.models.glm.statistics import scale_of
-from polars_cred.models.options import require_choice
 from polars_cred.numerics.symmetric import solver
+from polars_cred.options import require_choice
 
 Test = Literal["chi2", "f"]
 TEST_COLUMNS = {"test": pl.String, "statistic": pl.Float64, "p_value": pl.Float64}

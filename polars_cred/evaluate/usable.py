@@ -12,7 +12,7 @@ from polars_cred.inputs.keys import keys_of
 from polars_cred.inputs.layout import Layout, Response
 from polars_cred.inputs.rows import EMPTY, USABLE, classify
 from polars_cred.inputs.source import LocalSource
-from polars_cred.models.options import Invalid, require_choice
+from polars_cred.options import Invalid, require_choice
 
 
 def layout_of(

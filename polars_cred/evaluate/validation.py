@@ -7,6 +7,7 @@ from contextlib import ExitStack, closing, contextmanager
 
 import polars as pl
 
+from polars_cred import options
 from polars_cred.errors import CredError, listed, shown, warn
 from polars_cred.evaluate.folds import MOST_FOLDS, by_column, by_group, by_position
 from polars_cred.evaluate.holdout import Holdout
@@ -17,9 +18,8 @@ from polars_cred.evaluate.usable import require_count
 from polars_cred.inputs.columns import require_keys, require_ordered
 from polars_cred.inputs.source import LocalSource
 from polars_cred.inputs.sums import Sums
-from polars_cred.models import options
-from polars_cred.models.options import Columns
 from polars_cred.models.protocol import Model, OneResponse
+from polars_cred.options import Columns
 from polars_cred.progress import progress
 from polars_cred.rating.rater import Rater
 

@@ -9,7 +9,7 @@ from typing import Any, Literal
 from polars_cred.errors import CredError
 from polars_cred.models.glm import GLM
 from polars_cred.models.nested import Nested
-from polars_cred.models.options import between_by_term, names, term_name
+from polars_cred.options import between_by_term, names, term_name
 
 Kind = Literal["factor", "numeric", "interaction", "credibility"]
 

@@ -157,6 +157,6 @@ def factor_codes(cells: Combinations) -> dict[str, NDArray[Any]]:
 
 def too_many_columns(largest: str) -> CredError:
     return CredError(
-        f"The GLM would have more than {MOST_COLUMNS:,} columns, most of them for {largest!r}. Rate "
-        "a factor with that many levels by credibility=, or group its levels."
+        f"The GLM would have more than {MOST_COLUMNS:,} columns, most of them for {largest!r}. "
+        "Rate a factor with that many levels by credibility=, or group its levels."
     )

@@ -8,6 +8,7 @@ from typing import Any, Literal, get_args
 
 import polars as pl
 
+from polars_cred import options
 from polars_cred.errors import CredError
 from polars_cred.inputs.columns import require_ordered
 from polars_cred.inputs.keys import keys_of
@@ -15,13 +16,13 @@ from polars_cred.inputs.layout import Layout, not_negative
 from polars_cred.inputs.periods import observations
 from polars_cred.inputs.source import Source
 from polars_cred.inputs.sums import group_moments
-from polars_cred.models import options, refinements
+from polars_cred.models import refinements
 from polars_cred.models.levels import Rules, downwards, upwards
 from polars_cred.models.linear import SOLVED, Linear, number
-from polars_cred.models.options import Collective, Columns, Within
 from polars_cred.models.protocol import Solution
 from polars_cred.models.refinements import STEIN_GROUPS, Transform
 from polars_cred.models.tree import at, attach
+from polars_cred.options import Collective, Columns, Within
 
 Estimator = Literal["moments", "iterative", "likelihood"]
 

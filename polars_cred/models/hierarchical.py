@@ -8,14 +8,14 @@ from typing import Any, Literal, get_args
 
 import polars as pl
 
+from polars_cred import options
 from polars_cred.errors import CredError
 from polars_cred.inputs.sums import group_moments
-from polars_cred.models import options
 from polars_cred.models.levels import Rules, downwards, upwards
 from polars_cred.models.linear import Linear, number
-from polars_cred.models.options import Collective, Columns, Within
 from polars_cred.models.protocol import Solution
 from polars_cred.models.tree import Tree, at, attach, put
+from polars_cred.options import Collective, Columns, Within
 
 Estimator = Literal["moments", "buhlmann_gisler", "iterative", "heckman"]
 

@@ -7,20 +7,20 @@ from typing import Any
 
 import polars as pl
 
+from polars_cred import options
 from polars_cred.errors import CredError
 from polars_cred.expressions import blend, full_standard
 from polars_cred.inputs import moments, rows
 from polars_cred.inputs.layout import Layout
 from polars_cred.inputs.source import column
 from polars_cred.inputs.sums import group_moments
-from polars_cred.models import options
 from polars_cred.models.between import quotient
 from polars_cred.models.grouped import Grouped
 from polars_cred.models.levels import weighted_mean
 from polars_cred.models.linear import number
-from polars_cred.models.options import Columns
 from polars_cred.models.protocol import TABLE_COLUMNS, OneResponse, Solution
 from polars_cred.models.tree import attach
+from polars_cred.options import Columns
 from polars_cred.rating.blends import BlendRater
 from polars_cred.rating.rater import Rater
 

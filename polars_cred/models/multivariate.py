@@ -9,18 +9,19 @@ from typing import Literal
 import numpy as np
 import polars as pl
 
+from polars_cred import options
 from polars_cred.errors import CredError, counted, listed, warn
 from polars_cred.inputs.layout import Layout, not_negative
 from polars_cred.inputs.source import LocalSource
 from polars_cred.inputs.sums import GroupSums
-from polars_cred.models import options, vectors
-from polars_cred.models.options import Collective, Columns
+from polars_cred.models import vectors
 from polars_cred.models.protocol import Model, Solution, response_of
 from polars_cred.models.vectors import Matrix
 from polars_cred.numerics import multivariate, shrinkage
 from polars_cred.numerics.arrays import Floats, divide
 from polars_cred.numerics.matrices import finite_array
 from polars_cred.numerics.multivariate import Components
+from polars_cred.options import Collective, Columns
 from polars_cred.rating.rater import Rater
 from polars_cred.rating.vectors import ComponentRater
 

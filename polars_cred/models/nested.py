@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from polars_cred.models.options import require_names
+from polars_cred.options import require_names
 
 
 @dataclass(frozen=True, init=False, repr=False)

@@ -11,8 +11,8 @@ from polars_cred.errors import CredError, listed
 from polars_cred.models.conjugates import PAIRS, Pair, Parameters
 from polars_cred.models.levels import Rules, pooled_within, upwards, weighted_mean
 from polars_cred.models.linear import number
-from polars_cred.models.options import require_choice, require_number
 from polars_cred.models.tree import Tree, at
+from polars_cred.options import require_choice, require_number
 
 MEAN, WITHIN, BETWEEN, K, OWN = map(pl.col, ("mean", "within", "between", "k", "own"))
 

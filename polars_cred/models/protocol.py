@@ -14,7 +14,7 @@ from polars_cred.errors import CredError
 from polars_cred.inputs.layout import Layout, Response
 from polars_cred.inputs.source import LocalSource, Source, then_whole
 from polars_cred.inputs.sums import GroupSums, Sums, planned_sums
-from polars_cred.models.options import Invalid, frozen, require_choice, require_name
+from polars_cred.options import Invalid, frozen, require_choice, require_name
 from polars_cred.rating.rater import Rater
 
 TABLE_COLUMNS = ("n", "weight", "observed", "z", "complement", "estimate", "std_error")

@@ -8,13 +8,13 @@ from typing import Any, Literal, get_args
 import numpy as np
 import polars as pl
 
+from polars_cred import options
 from polars_cred.errors import CredError, counted, listed, warn
 from polars_cred.inputs.keys import first_of
 from polars_cred.inputs.layout import Layout, not_negative
 from polars_cred.inputs.source import LocalSource
 from polars_cred.inputs.sums import GroupSums
-from polars_cred.models import options, vectors
-from polars_cred.models.options import Columns, Within
+from polars_cred.models import vectors
 from polars_cred.models.protocol import OneResponse, Solution
 from polars_cred.models.vectors import Matrix
 from polars_cred.numerics import regression
@@ -22,6 +22,7 @@ from polars_cred.numerics.arrays import Floats
 from polars_cred.numerics.lines import Basis, Lines, Moments
 from polars_cred.numerics.matrices import diagonal, floored
 from polars_cred.numerics.shrinkage import Collective
+from polars_cred.options import Columns, Within
 from polars_cred.progress import progress
 from polars_cred.rating.rater import Rater
 from polars_cred.rating.vectors import LineRater

@@ -13,7 +13,7 @@ import polars as pl
 
 from polars_cred.inputs.keys import converted, key, keys_of
 from polars_cred.inputs.source import FrameT, column
-from polars_cred.models.options import term_name
+from polars_cred.options import term_name
 
 
 def at(stem: str, depth: int) -> pl.Expr:

@@ -7,7 +7,7 @@ from itertools import combinations
 
 import numpy as np
 
-from polars_cred.numerics.arrays import Floats, sum_by
+from polars_cred.numerics.arrays import Floats, divide, sum_by
 from polars_cred.numerics.hierarchy import Blend, Factor
 from polars_cred.numerics.level_sums import Means
 from polars_cred.numerics.mixed import Gram, Matrix, MixedEquations
@@ -24,7 +24,8 @@ class Coupling:
         design, *crossed = store.fold(means.information)
         # The intercept's column is all ones, so its products with a factor are the levels' weights.
         self._weights = [each[[0]].toarray()[0] for each in crossed[: len(factors)]]
-        self._with_design = [each[np.flatnonzero(free)] for each in crossed[: len(factors)]]
+        self._with_slots = crossed[: len(factors)]
+        self._with_design = [each[np.flatnonzero(free)] for each in self._with_slots]
         pairs = combinations(range(len(factors)), 2)
         self._between = dict(zip(pairs, crossed[len(factors) :], strict=True))
         self._blocks = [(f, d) for f, each in enumerate(factors) for d in range(len(each.parents))]
@@ -32,6 +33,12 @@ class Coupling:
         self.design: Floats = design[np.ix_(free, free)]
         diagonals = [self._raised(b, self._weights[f]) for b, (f, _) in enumerate(self._blocks)]
         self._gram = Gram(self.design, diagonals, self._cross)
+
+    def whole_levels(self, factor: int) -> tuple[Matrix, Floats]:
+        """Which levels have all their weight in each slot, and the share of the slot they make."""
+        weight = self._weights[factor]
+        inside = (self._with_slots[factor] * divide(1.0, weight)) > 1 - 1e-9
+        return inside.tocsr(), divide(inside @ weight, self._with_slots[factor].sum(axis=1))
 
     def _nodes(self, block: int) -> int:
         factor, depth = self._blocks[block]

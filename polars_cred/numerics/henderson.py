@@ -61,12 +61,12 @@ def _equations(table: Table, known_mean: float | None) -> tuple[Floats, Floats, 
     """
     weight, everything, factors = table.weight, table.weight.sum(), range(len(table.codes))
     deviation = table.observed - (table.mean if known_mean is None else known_mean)
-    by_cell = weight @ deviation**2
+    by_cell = float(weight @ deviation**2)
     sums = [by_cell + table.squares]
     multiples = [[table.rows, *(everything for _ in factors)]]
     cell_multiples = [weight]
     for factor, totals in enumerate(table.level_weights):
-        sums.append(totals @ table.level_means(factor, deviation) ** 2)
+        sums.append(float(totals @ table.level_means(factor, deviation) ** 2))
         overlaps = (table.overlap(factor, other).sum() for other in factors)
         multiples.append([np.count_nonzero(totals), *overlaps])
         cell_multiples.append(weight**2 / totals[table.codes[factor]])

@@ -125,7 +125,7 @@ class MixedEquations:
         return np.asarray(solution, dtype=np.float64)
 
     def _rest_inverse(self, columns: int) -> Floats:
-        """The leading rows and columns of the inverse, among the blocks that were not eliminated."""
+        """The leading rows and columns of the inverse, without the eliminated block."""
         units = np.eye(len(self._gram.rest), columns)
         if self._gram.direct:
             return self._solve_rest(units, 0.0)[:columns]

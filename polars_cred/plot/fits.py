@@ -11,7 +11,7 @@ import polars as pl
 
 from polars_cred.errors import CredError, listed
 from polars_cred.fit import Fit
-from polars_cred.models.options import require_choice
+from polars_cred.options import require_choice
 from polars_cred.plot import parts
 from polars_cred.plot.terms import Effects, credibility_terms, effect_terms, groups_of
 
@@ -36,6 +36,9 @@ class FitPlot:
     >>> model = pc.BuhlmannStraub("state", ratio="severity", weight="claims")
     >>> fit = pc.datasets.hachemeister().cred.fit(model)
     >>> fit.plot.estimates().save("estimates.html")
+    >>> fit.plot.credibility().save("credibility.svg")
+    >>> glm = pc.GLM(["age_band"], total="claims", weight="exposure")
+    >>> pc.datasets.simulate(10_000).cred.fit(glm).plot.relativities("age_band").save("age.png")
     """
 
     def __init__(self, fit: Fit) -> None:

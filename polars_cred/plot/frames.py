@@ -10,7 +10,7 @@ import polars as pl
 from polars_cred.errors import CredError
 from polars_cred.inputs.columns import require_keys
 from polars_cred.inputs.source import LocalSource
-from polars_cred.models.options import term_name
+from polars_cred.options import term_name
 from polars_cred.plot import parts
 
 if TYPE_CHECKING:

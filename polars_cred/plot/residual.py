@@ -8,8 +8,8 @@ import numpy as np
 import polars as pl
 
 from polars_cred.errors import counted
-from polars_cred.models.options import require_names
 from polars_cred.numerics.arrays import Floats
+from polars_cred.options import require_names
 from polars_cred.plot import parts
 
 if TYPE_CHECKING:

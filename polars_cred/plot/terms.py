@@ -12,8 +12,8 @@ from polars_cred.models.crossed import Crossed
 from polars_cred.models.glm import GLM
 from polars_cred.models.hierarchical import Hierarchical
 from polars_cred.models.multivariate import Multivariate
-from polars_cred.models.options import names, term_name
 from polars_cred.models.regression import Regression
+from polars_cred.options import names, term_name
 from polars_cred.plot.parts import label
 
 _NORMAL_95 = 1.959963984540054

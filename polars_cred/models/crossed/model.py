@@ -8,18 +8,19 @@ from typing import Literal, get_args
 
 import polars as pl
 
+from polars_cred import options
 from polars_cred.errors import CredError
 from polars_cred.inputs.keys import keys_of, with_working_names
 from polars_cred.inputs.layout import Layout, not_negative
 from polars_cred.inputs.source import LocalSource
 from polars_cred.inputs.sums import GroupSums
-from polars_cred.models import options
 from polars_cred.models.crossed.additive import solve_additive
 from polars_cred.models.crossed.cross import Cross
 from polars_cred.models.crossed.multiplicative import solve_multiplicative
 from polars_cred.models.crossed.rater import CrossedRater
-from polars_cred.models.options import Collective, Within
+from polars_cred.models.glm.rater import unless_floored
 from polars_cred.models.protocol import OneResponse, Solution
+from polars_cred.options import Collective, Within
 from polars_cred.rating.rater import Rater
 
 Form = Literal["multiplicative", "additive"]
@@ -140,7 +141,7 @@ class Crossed(OneResponse):
         terms = self._terms if self.form == "multiplicative" else {}
         return {
             term: with_working_names(solution.tables[term], keys).select(
-                *keys_of(keys), relativity="effect"
+                *keys_of(keys), relativity=unless_floored("effect")
             )
             for term, keys in terms.items()
         }

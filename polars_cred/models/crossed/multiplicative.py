@@ -10,7 +10,7 @@ import polars as pl
 
 from polars_cred.errors import CredError, counted, warn
 from polars_cred.models.crossed.cross import Cross
-from polars_cred.models.glm import credibility
+from polars_cred.models.glm import credibility, doubts
 from polars_cred.models.glm.credibility import Nodes
 from polars_cred.models.protocol import Solution
 from polars_cred.numerics.arrays import Ints
@@ -57,12 +57,14 @@ def solve_multiplicative(model: Crossed, cross: Cross, kept: Solution | None) ->
         progress("Fitting", "rounds") as advance,
     ):
         found = fit_relativities(store, glm, arrays, np.log([mean]), advance, scales)
+        if scales is None:
+            doubts.warn_of_runaway(store, found.means)
     rated = list(credibility.rated_levels(factors, found))
     credibility.review(rated, between)
     if not found.converged:
         warn(
-            f"The relativities did not converge in {counted(found.iterations, 'iteration')}, so the "
-            "rates may be wrong. Look for two factors that say the same, or supply between=."
+            f"The relativities did not converge in {counted(found.iterations, 'iteration')}, so "
+            "the rates may be wrong. Look for two factors that say the same, or supply between=."
         )
     if scales is None:
         mean = float(np.exp(found.means.coefficients[0]))

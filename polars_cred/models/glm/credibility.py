@@ -10,18 +10,18 @@ import numpy as np
 import polars as pl
 
 from polars_cred.errors import CredError, counted, warn
-from polars_cred.inputs.index import Combinations, Levels
+from polars_cred.inputs.index import Levels
 from polars_cred.inputs.keys import first_of, key, keys_of, with_user_names
 from polars_cred.models.glm.terms import has_label
-from polars_cred.models.options import Within
 from polars_cred.numerics.arrays import Floats, Ints, divide, sum_by
+from polars_cred.numerics.codes import Combinations
 from polars_cred.numerics.hierarchy import Factor, Level
 from polars_cred.numerics.relativities import SMALLEST_RELATIVITY, Relativities
+from polars_cred.options import Within
 
 STRUCTURE = pl.Schema(
     {"term": pl.String(), **dict.fromkeys(("collective", "within", "between", "k"), pl.Float64())}
 )
-_MOST_OVERCHARGE = 5
 
 
 @dataclass(frozen=True)
@@ -131,21 +131,6 @@ def rated_levels(factors: Sequence[Sequence[Nodes]], found: Relativities) -> Ite
             own = np.where(level.z > 0, divide(level.within * level.z, level.weight), untold)
             yield Rated(nodes, level, above[nodes.parents], estimate, own, error[nodes.parents])
             above, error = estimate, own + (1 - level.z) ** 2 * error[nodes.parents]
-
-
-def review_tariff(actual: float, charged: float) -> None:
-    """Look at what the rows would be charged if all their levels were new.
-
-    The rounds can feed on themselves: the within variance falls, most relativities sink towards
-    0, and the tariff soars to make up for them. The rates of the fitted rows do not show it.
-    """
-    if charged > _MOST_OVERCHARGE * actual > 0:
-        warn(
-            f"Without the credibility relativities, the tariff charges {charged / actual:,.0f} "
-            "times the claims, so its rates for new and thin levels may be far too high. If the "
-            "levels lie inside those of an ordinary factor, make the two a Nested. With few "
-            "claims, supply within= and between=."
-        )
 
 
 def review(rated: Sequence[Rated], given: Mapping[str, float]) -> None:

@@ -8,21 +8,21 @@ from typing import Any, Literal, get_args
 
 import polars as pl
 
+from polars_cred import options
 from polars_cred.errors import CredError
 from polars_cred.inputs.cell_rows import CellLayout
 from polars_cred.inputs.cell_sums import CellSums
 from polars_cred.inputs.layout import Layout, Support, not_negative
 from polars_cred.inputs.source import LocalSource, Source
-from polars_cred.models import options
 from polars_cred.models.glm import rater
 from polars_cred.models.glm.solve import solve
 from polars_cred.models.glm.table import SCHEMA
 from polars_cred.models.glm.terms import INTERCEPT
 from polars_cred.models.nested import Nested
-from polars_cred.models.options import Columns, Within
 from polars_cred.models.protocol import TABLE_COLUMNS, OneResponse, Solution
 from polars_cred.numerics.families import POWERS, Family, family_of
 from polars_cred.numerics.links import Link, link_of
+from polars_cred.options import Columns, Within
 from polars_cred.rating.rater import Rater
 
 FamilyName = Literal["poisson", "gamma", "tweedie", "normal", "inverse_gaussian", "binomial"]

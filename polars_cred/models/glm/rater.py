@@ -11,10 +11,10 @@ import polars as pl
 from polars_cred.errors import CredError, counted, described
 from polars_cred.inputs.keys import keys_of, with_user_names, with_working_names
 from polars_cred.models.glm.terms import NamedTerm, named_terms
-from polars_cred.models.options import names
 from polars_cred.models.protocol import Solution
 from polars_cred.numerics.arrays import Floats
 from polars_cred.numerics.relativities import SMALLEST_RELATIVITY
+from polars_cred.options import names
 from polars_cred.rating.groups import GroupRater, Lookup
 from polars_cred.rating.rater import columns_read, read_numbers
 from polars_cred.rating.unseen import UnseenKeys
@@ -37,6 +37,11 @@ class RelativityRater:
         if self._has_floored and len(rows := np.flatnonzero(values <= SMALLEST_RELATIVITY)):
             values[rows] = 1.0 if unseen.take_base(batch, rows, self._lowest.index) else np.nan
         return values
+
+
+def unless_floored(name: str) -> pl.Expr:
+    """The floor stands for no rate at all, so nothing may be scaled up from it."""
+    return pl.when(pl.col(name) > SMALLEST_RELATIVITY).then(name)
 
 
 def term_lookup(solution: Solution, term: NamedTerm, values: str) -> Lookup:
@@ -118,6 +123,6 @@ def relativities(model: GLM, solution: Solution) -> dict[str, pl.DataFrame]:
     for columns in model._credibility:
         for depth, name in enumerate(columns, start=1):
             table = with_working_names(solution.tables[name], columns[:depth])
-            relativity = pl.col("estimate") / pl.col("complement")
+            relativity = unless_floored("estimate") / pl.col("complement")
             frames[name] = table.select(*keys_of(columns[:depth]), relativity=relativity)
     return frames

@@ -15,23 +15,22 @@ from polars_cred.inputs.cell_sums import CellSums
 from polars_cred.inputs.keys import key, warn_of_lookalikes, warn_of_null_key
 from polars_cred.inputs.sums import require_rows, row_statistics
 from polars_cred.inputs.suspects import warn_of_totals_row
-from polars_cred.models.glm import credibility, table
+from polars_cred.models.glm import credibility, doubts, table
 from polars_cred.models.glm.credibility import Nodes, Rated
 from polars_cred.models.glm.slots import Slots, arrange, as_kept, some_of
 from polars_cred.models.glm.start import require_finite, starting_point
 from polars_cred.models.glm.statistics import goodness_of_fit, null_deviance
 from polars_cred.models.glm.terms import Terms
-from polars_cred.models.options import between_by_term
 from polars_cred.models.protocol import Solution
 from polars_cred.numerics.arrays import Flags, Floats
 from polars_cred.numerics.coupling import Coupling
-from polars_cred.numerics.families import family_of
 from polars_cred.numerics.irls import TOLERANCE, Glm, evaluate, fit_glm, runaways
 from polars_cred.numerics.level_sums import Means
 from polars_cred.numerics.profiles import Profile, level_rows, profile
 from polars_cred.numerics.relativities import fit_relativities
 from polars_cred.numerics.stores import Store
 from polars_cred.numerics.symmetric import independent_columns, solver
+from polars_cred.options import between_by_term
 from polars_cred.progress import progress
 
 if TYPE_CHECKING:
@@ -161,12 +160,12 @@ def _fit(
         means = Means(glm, plain.coefficients, ())
         return _Fitted(means, covariance, size, plain.iterations, plain.converged)
     found = fit_relativities(store, glm, arrays, plain.coefficients, advance)
-    equations = found.equations(Coupling(store, found.means, arrays))
+    coupling = Coupling(store, found.means, arrays)
+    equations = found.equations(coupling)
     rated = list(credibility.rated_levels(factors, found))
     credibility.review(rated, between)
-    # With the power 1 and no relativities, the balance is of the claims against the bare tariff.
-    bare = Means(replace(glm, family=family_of("poisson")), found.means.coefficients, ())
-    credibility.review_tariff(*store.fold(bare.balance))
+    doubts.warn_of_runaway(store, found.means)
+    doubts.warn_of_tilt(terms, factors, coupling, found.means)
     covariance, parameters = equations.fixed_covariance(), equations.parameters()
     if not equations.converged:
         warn(

@@ -15,9 +15,9 @@ from polars_cred.inputs.cell_rows import MOST_COLUMNS, too_many_columns
 from polars_cred.inputs.cell_sums import CellSums
 from polars_cred.inputs.columns import is_text
 from polars_cred.inputs.keys import as_text
-from polars_cred.models.options import names, term_name
 from polars_cred.numerics.arrays import Flags, Ints
 from polars_cred.numerics.design import Design, Term
+from polars_cred.options import names, term_name
 
 if TYPE_CHECKING:
     from polars_cred.models.glm.model import GLM

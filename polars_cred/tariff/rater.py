@@ -12,9 +12,9 @@ from polars_cred.inputs.columns import require_numbers
 from polars_cred.inputs.keys import require_matching
 from polars_cred.inputs.source import LocalSource, column
 from polars_cred.numerics.arrays import Floats
-from polars_cred.perils import Peril
 from polars_cred.rating.rater import check_ratable, columns_read
 from polars_cred.rating.unseen import UnseenKeys
+from polars_cred.tariff.perils import Peril
 
 
 class TariffRater:

@@ -23,11 +23,9 @@ from polars_cred.inputs.keys import (
     with_user_names,
 )
 from polars_cred.inputs.source import column
-from polars_cred.models.glm import GLM
 from polars_cred.models.grouped import Grouped
-from polars_cred.models.options import require_number
 from polars_cred.numerics.arrays import Flags, Floats, Ints
-from polars_cred.numerics.relativities import SMALLEST_RELATIVITY
+from polars_cred.options import require_number
 from polars_cred.rating.groups import Lookup
 from polars_cred.rating.unseen import UnseenKeys
 
@@ -68,13 +66,7 @@ class Term:
 
 
 def terms_of(fit: Fit) -> Iterator[Term]:
-    for name, table in fit.model._relativities(fit._solution).items():
-        if not isinstance(fit.model, Grouped) and name in fit._solution.tables:
-            # The floor stands for no rate at all, so nothing may be scaled up from it.
-            floored = "estimate" if isinstance(fit.model, GLM) else "effect"
-            has_rate = fit._solution.tables[name][floored] > SMALLEST_RELATIVITY
-            table = table.with_columns(relativity=pl.when(has_rate).then("relativity"))
-        yield Term(fit, name, table)
+    return (Term(fit, *each) for each in fit.model._relativities(fit._solution).items())
 
 
 def _product(terms: Sequence[Term], rows: pl.DataFrame) -> tuple[Floats, Flags]:

@@ -16,8 +16,8 @@ from polars_cred.fit import Fit
 from polars_cred.inputs.keys import unify, with_user_names
 from polars_cred.models.glm import GLM
 from polars_cred.models.grouped import Grouped
-from polars_cred.models.options import require_choice, require_free, term_name
-from polars_cred.relativities import Factor, Term, terms_of
+from polars_cred.options import require_choice, require_free, term_name
+from polars_cred.tariff.factors import Factor, Term, terms_of
 
 _FACTOR_COLUMNS = ("peril", "fitted", "adjustment", "relativity")
 

@@ -9,17 +9,16 @@ from typing import Any, NoReturn
 
 import polars as pl
 
-from polars_cred import summary
+from polars_cred import options, summary
 from polars_cred.errors import CredError, counted
 from polars_cred.fit import Fit
 from polars_cred.inputs.source import LocalSource
-from polars_cred.models import options
-from polars_cred.peril_rates import TariffRater, totals
-from polars_cred.perils import Peril, factor_in, factor_tables, named, perils_of
 from polars_cred.rating.unseen import Unseen, UnseenKeys
-from polars_cred.relativities import Factor
 from polars_cred.storage import archive
 from polars_cred.storage.atomic import PathLike
+from polars_cred.tariff.factors import Factor
+from polars_cred.tariff.perils import Peril, factor_in, factor_tables, named, perils_of
+from polars_cred.tariff.rater import TariffRater, totals
 
 _CHANGES: dict[str, Any] = {
     "step": pl.Int64,
@@ -53,6 +52,10 @@ class Tariff:
     >>> balanced = changed.rebalance(rows, 50, weight="years")
     >>> rows.cred.rate(balanced)["estimate"].round(3).to_list()
     [0.225, 0.275]
+    >>> balanced.write_excel("tariff.xlsx")
+    >>> balanced.save("tariff.cred")
+    >>> list(pc.load("tariff.cred").perils)
+    ['theft']
     """
 
     _perils: Mapping[str, Peril]

@@ -1,0 +1,69 @@
+"""The code in the README, the manual and the examples runs, and prints what the pages show."""
+
+import inspect
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import pytest
+
+import polars_cred as pc
+import polars_cred.spark
+from polars_cred.namespace import Cred
+from polars_cred.plot import FitPlot
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+BLOCK = re.compile(r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```\n)?", re.MULTILINE | re.DOTALL)
+
+
+def text_of(page):
+    return page.read_text(encoding="utf-8")
+
+
+def name_of(path):
+    return path.name
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if BLOCK.search(text_of(p))], ids=name_of)
+def test_a_page_prints_what_it_shows(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for code, shown in BLOCK.findall(text_of(page)):
+        exec(compile(code, page.name, "exec"), names)
+        printed = capsys.readouterr().out
+        assert not shown or printed.rstrip() == shown.rstrip()
+
+
+@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=name_of)
+def test_an_example_runs(script, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", [str(script)])
+    runpy.run_path(str(script), run_name="__main__")
+    assert capsys.readouterr().out
+
+
+def test_links_lead_somewhere_and_the_readme_lists_every_page():
+    linked = {
+        page: {
+            (page.parent / to).resolve() for to in re.findall(r"]\((?!http)([^)#]+)", text_of(page))
+        }
+        for page in PAGES
+    }
+    assert [path for paths in linked.values() for path in paths if not path.exists()] == []
+    assert set(PAGES[1:]) <= linked[PAGES[0]]
+
+
+def test_every_public_name_has_an_example():
+    public = {name: getattr(pc, name) for name in pc.__all__ if name not in ("datasets", "plot")}
+    for module in pc.datasets, pc.plot, polars_cred.spark:
+        public |= {f"{module.__name__}.{name}": getattr(module, name) for name in module.__all__}
+    for kind in pc.Fit, pc.Tariff, FitPlot, Cred:
+        # A member may be shown at work in its class's example instead.
+        shown = inspect.getdoc(kind).partition(">>>")[2]
+        members = (n for n in vars(kind) if not n.startswith("_") and f".{n}" not in shown)
+        public |= {f"{kind.__name__}.{name}": getattr(kind, name) for name in members}
+    assert [
+        name for name, each in public.items() if ">>>" not in (inspect.getdoc(each) or "")
+    ] == []
