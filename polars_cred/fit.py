@@ -150,9 +150,9 @@ class Fit:
             )
         if not self._sums:
             raise CredError(
-                "This fit holds no sums to update: its rows cannot be summed small, as with numeric "
-                "terms, crossed credibility factors, a binomial prior or millions of tariff cells. "
-                "Fit the old and new rows together."
+                "This fit holds no sums to update: its rows cannot be summed small, as with "
+                "numeric terms, crossed credibility factors, a binomial prior or millions of "
+                "tariff cells. Fit the old and new rows together."
             )
         model, source = self._model, LocalSource(frame)
         with (

@@ -44,7 +44,7 @@ def test_every_part_has_a_layer():
     assert {path.stem for path in paths} == set(RANK)
 
 
-@pytest.mark.parametrize("part", RANK)
+@pytest.mark.parametrize("part", sorted(RANK))
 def test_imports_flow_one_way(part):
     used = {name[1] for name in imports_of(part) if name[0] == "polars_cred"} - {part}
     assert {

@@ -36,6 +36,8 @@ def test_a_page_prints_what_it_shows(page, tmp_path, monkeypatch, capsys):
         assert not shown or printed.rstrip() == shown.rstrip()
 
 
+# The motor tariff shows, on purpose, what goes wrong with make as an ordinary factor.
+@pytest.mark.filterwarnings("ignore:Model 'make as a factor'")
 @pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=name_of)
 def test_an_example_runs(script, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)

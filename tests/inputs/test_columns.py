@@ -91,7 +91,6 @@ def test_a_key_may_not_be_named_like_an_output(case):
         ({"within": "Poisson"}, "Did you mean 'poisson'"),
         ({"power": 2}, "Give prior="),
     ],
-    ids=str,
 )
 def test_arguments_are_checked_when_the_model_is_made(changes, message):
     with pytest.raises(pc.CredError, match=message):

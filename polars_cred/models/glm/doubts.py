@@ -56,11 +56,11 @@ def warn_of_tilt(
         average = divide(inside @ means.relativities[factor], count, 1.0)
         tilt = np.abs(average - 1) * (mains & (count >= _LEAST_LEVELS) & (share > 0.9))
         if len(levels) == 1 and tilt.max() > _MOST_TILT:
-            worst, term = int(tilt.argmax()), levels[0].term
+            worst, name = int(tilt.argmax()), levels[0].term
             (where,) = terms.described(np.arange(len(tilt)) == worst)
             warn(
-                f"The relativities of {term!r} average {average[worst]:.2f} rather than 1 where "
+                f"The relativities of {name!r} average {average[worst]:.2f} rather than 1 where "
                 f"{where}, so new and thin levels there are rated wrongly. With a power other than "
-                f"1, put a factor whose levels hold those of {term!r} in a Nested with it, not "
+                f"1, put a factor whose levels hold those of {name!r} in a Nested with it, not "
                 "among the ordinary factors."
             )

@@ -106,7 +106,7 @@ def test_nesting_keeps_regions_of_unevenly_sized_postcodes_level(power):
     nested = quietly_fitted(rows, [], credibility=pc.Nested("region", "postcode"), **options)
     assert_allclose(rates(new, nested), 1, atol=0.01)
     # The limit that the manual gives for an ordinary factor in this place.
-    tilted = pytest.warns(pc.CredWarning, match=r"'postcode' average 0\.7\d .* region = 1.*Nested")
+    tilted = pytest.warns(pc.CredWarning, match=r"'postcode' average 1\.24 .* region = 0.*Nested")
     with nullcontext() if power == 1 else tilted:
         ordinary = fitted(rows, ["region"], credibility="postcode", **options)
     assert_allclose(rates(new, ordinary), [1, 1] if power == 1 else [0.77, 1.32], atol=0.01)
