@@ -2,13 +2,19 @@
 
 from __future__ import annotations
 
+from uuid import uuid4
+
 import numpy as np
 import polars as pl
 
 from polars_cred.inputs.columns import is_text
+from polars_cred.inputs.finders import finder_of, positions_in
 from polars_cred.inputs.keys import converted, folded
+from polars_cred.inputs.source import column
 from polars_cred.numerics.arrays import Ints
-from polars_cred.numerics.codes import Combinations, IntegerCodes
+from polars_cred.numerics.codes import Combinations
+
+_MOST_IN_A_PLAN = 100_000
 
 
 class Levels:
@@ -16,12 +22,7 @@ class Levels:
 
     def __init__(self, values: pl.Series) -> None:
         self.values = values = _unnamed(values)
-        dtype = values.dtype
-        self._is_integer = (
-            dtype.is_temporal()
-            or dtype == pl.Boolean
-            or (dtype.is_integer() and "128" not in str(dtype))
-        )
+        self._dtype = values.dtype
         self._rebuild()
 
     def __len__(self) -> int:
@@ -35,28 +36,27 @@ class Levels:
         self._codes = np.append(self.values.is_not_null().arg_true().to_numpy(), -1).astype(
             np.int32
         )
-        if self._is_integer:
-            self._integers = IntegerCodes(_integers(present))
-        else:
-            self._enum = pl.Enum(_text(present))
+        self._finder = finder_of(present)
 
     def find(self, values: pl.Series) -> Ints:
         """The code of each value, or -1."""
         foreign = None
         comparable = values = _unnamed(values)
-        if values.dtype != self.values.dtype and not is_text(self.values.dtype):
-            comparable, foreign = converted(values, self.values.dtype)
-        if self._is_integer:
-            positions = self._integers.find(_integers(comparable))
-        else:
-            known = _text(comparable).cast(self._enum, strict=False)
-            positions = known.to_physical().cast(pl.Int32).fill_null(-1).to_numpy(writable=True)
-        codes: Ints = positions if self._null_code < 0 else self._codes.take(positions)
+        if not is_text(self._dtype) and values.dtype != self._dtype:
+            comparable, foreign = converted(values, self._dtype)
+        positions = self._finder.find(comparable)
+        codes = positions if self._null_code < 0 else self._codes.take(positions)
         if values.has_nulls():
             codes[values.is_null().to_numpy()] = self._null_code
         if foreign is not None:
             codes[foreign.to_numpy()] = -1
         return codes
+
+    def shortcut(self, name: str) -> pl.Expr | None:
+        """What `find` gives for a text column, as an expression, where Polars is quicker at it."""
+        if not is_text(self._dtype) or self._null_code >= 0 or len(self) > _MOST_IN_A_PLAN:
+            return None
+        return positions_in(column(name), pl.Enum(self.values.cast(pl.String)))
 
     def add(self, values: pl.Series) -> Ints:
         """The code of each value, making codes for those that are new."""
@@ -84,16 +84,6 @@ def _unnamed(values: pl.Series) -> pl.Series:
     return values if values.name.startswith("key:") else values.alias("key")
 
 
-def _integers(values: pl.Series) -> Ints:
-    return values.to_physical().cast(pl.Int64, wrap_numerical=True).fill_null(0).to_numpy()
-
-
-def _text(values: pl.Series) -> pl.Series:
-    if values.dtype.is_float():
-        values = values.replace(-0.0, 0.0)
-    return values.cast(pl.String)
-
-
 class Index:
     """Finds the row of a table that has the same keys."""
 
@@ -102,6 +92,7 @@ class Index:
             each.name: Levels(_unnamed(each).unique(maintain_order=True)) for each in keys
         }
         self._combinations = Combinations(keys.width)
+        self._shortcuts = {name: f"code:{uuid4()}" for name in self.levels}
         self._folded: dict[str, Levels] = {}
         if keys.width > 1:
             codes = self._combinations.add(self._codes(keys), keys.height)
@@ -114,8 +105,19 @@ class Index:
             self._folded[name] = Levels(folded(self.levels[name].values).unique())
         return self._folded[name]
 
+    def shortcuts(self) -> list[pl.Expr]:
+        """Columns that spare `find` its search, if a batch has them."""
+        exprs = {self._shortcuts[name]: each.shortcut(name) for name, each in self.levels.items()}
+        return [each.alias(name) for name, each in exprs.items() if each is not None]
+
     def _codes(self, batch: pl.DataFrame) -> list[Ints]:
-        return [levels.find(batch[name]) for name, levels in self.levels.items()]
+        present = set(batch.columns)
+        return [
+            batch[self._shortcuts[name]].to_numpy()
+            if self._shortcuts[name] in present
+            else levels.find(batch[name])
+            for name, levels in self.levels.items()
+        ]
 
     def find(self, batch: pl.DataFrame) -> Ints:
         """The table's row for each row of the batch, or -1. Without keys, the first."""

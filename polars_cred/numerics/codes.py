@@ -8,8 +8,9 @@ import numpy as np
 
 from polars_cred.numerics.arrays import Ints
 
-# A direct table is several times quicker than a search, and is used while it stays this small.
+# A direct table is quicker than hashing, and is used while it stays this small.
 _ALWAYS_DIRECT, _NEVER_DIRECT, _SLOTS_PER_VALUE = 1 << 18, 1 << 26, 64
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # Fibonacci hashing: the product's top bits are the slot.
 
 
 def distinct(values: Ints) -> Ints:
@@ -35,35 +36,51 @@ class IntegerCodes:
         values = self.values
         self._low, high = (int(values.min()), int(values.max())) if self.size else (0, 0)
         span = high - self._low + 1
-        self._sorted: Ints | None = None
-        if span <= min(_NEVER_DIRECT, max(_ALWAYS_DIRECT, _SLOTS_PER_VALUE * self.size)):
-            # The last slot stays empty, and takes every value out of range.
-            self._codes = np.full(span + span // 8 + 1, -1, np.int32)
-            self._codes[values - self._low] = np.arange(self.size, dtype=np.int32)
+        self._direct = span <= min(_NEVER_DIRECT, max(_ALWAYS_DIRECT, _SLOTS_PER_VALUE * self.size))
+        # A direct table's last slot stays empty, and takes every value out of range.
+        slots = span + span // 8 + 1 if self._direct else 1 << max(16, (3 * self.size).bit_length())
+        self._codes = np.full(slots, -1, np.int32)
+        self._place(values, 0)
+
+    def _slots(self, values: Ints) -> Ints:
+        if self._direct:
+            slots = (values - self._low).view(np.uint64)
+            np.minimum(slots, len(self._codes) - 1, out=slots)
         else:
-            self._codes = np.argsort(values).astype(np.int32)
-            self._sorted = values[self._codes]
+            slots = values.view(np.uint64) * _GOLDEN
+            slots >>= np.uint64(65 - len(self._codes).bit_length())
+        return slots.view(np.int64)
+
+    def _place(self, values: Ints, first_code: int) -> None:
+        """A value whose slot is taken tries the next."""
+        slots = self._slots(values)
+        codes = np.arange(first_code, first_code + len(values), dtype=np.int32)
+        if self._direct:
+            self._codes[slots] = codes
+            return
+        while len(codes):
+            free = self._codes[slots] < 0
+            self._codes[slots[free]] = codes[free]
+            waiting = self._codes[slots] != codes
+            slots, codes = (slots[waiting] + 1) % len(self._codes), codes[waiting]
 
     def find(self, values: Ints) -> Ints:
         """The code of each value, or -1."""
-        if self._sorted is None:
-            slots = (values - self._low).view(np.uint64)
-            np.minimum(slots, len(self._codes) - 1, out=slots)
-            return self._codes.take(slots.view(np.int64))
-        # Searching in order keeps a large table in the cache.
-        order = np.argsort(values)
-        wanted = values[order]
-        at = np.minimum(np.searchsorted(self._sorted, wanted), self.size - 1)
-        codes = np.empty(len(values), np.int32)
-        codes[order] = np.where(self._sorted[at] == wanted, self._codes[at], -1)
+        slots = self._slots(values)
+        codes = self._codes.take(slots)
+        if self._direct:
+            return codes
+        astray = np.flatnonzero((self.values.take(codes) != values) & (codes >= 0))
+        while len(astray):
+            slots[astray] += 1
+            codes[astray] = found = self._codes.take(slots[astray], mode="wrap")
+            astray = astray[(self.values.take(found) != values[astray]) & (found >= 0)]
         return codes
 
     def add(self, values: Ints) -> Ints:
         """The code of each value, making codes for those that are new."""
         if not self.size and len(values):
-            self._parts = [distinct(values)]
-            self.size = len(self._parts[0])
-            self._rebuild()
+            self._append(distinct(values))
         codes = self.find(values)
         missing = np.flatnonzero(codes < 0)
         if len(missing):
@@ -73,21 +90,12 @@ class IntegerCodes:
         return codes
 
     def _append(self, new: Ints) -> None:
-        codes = np.arange(self.size, self.size + len(new), dtype=np.int32)
         self._parts.append(new)
         self.size += len(new)
-        if self._sorted is not None and 4 * len(new) < self.size:
-            at = np.searchsorted(self._sorted, new)
-            self._sorted, self._codes = (
-                np.insert(self._sorted, at, new),
-                np.insert(self._codes, at, codes),
-            )
-        elif (
-            self._sorted is None
-            and self._low <= int(new[0])
-            and int(new[-1]) - self._low < len(self._codes) - 1
-        ):
-            self._codes[new - self._low] = codes
+        room = len(self._codes) - 1
+        in_range = self._low <= int(new[0]) and int(new[-1]) - self._low < room
+        if in_range if self._direct else 2 * self.size < room:
+            self._place(new, self.size - len(new))
         else:
             self._rebuild()
 

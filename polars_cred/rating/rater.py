@@ -38,6 +38,11 @@ def columns_read(rater: Rater) -> list[str]:
     return list(dict.fromkeys([*rater.keys, *rater.numbers]))
 
 
+def shortcuts_of(rater: Rater) -> Sequence[pl.Expr]:
+    """A rater of many keys may have the plan look them up, as `Index.shortcuts`."""
+    return getattr(rater, "shortcuts", ())
+
+
 def check_ratable(source: Source, rater: Rater, name: str) -> None:
     if not (isinstance(name, str) and name):
         given = "an empty one" if isinstance(name, str) else type(name).__name__
@@ -72,7 +77,7 @@ def with_rates(frame: FrameT, rater: Rater, name: str, unseen: UnseenKeys) -> Fr
         return pl.DataFrame(rates(rows.struct.unnest(), rater, name, unseen)).to_struct()
 
     outputs = rater.outputs(name)
-    rated = pl.struct(map(column, columns_read(rater))).map_batches(
+    rated = pl.struct(*map(column, columns_read(rater)), *shortcuts_of(rater)).map_batches(
         rate, pl.Struct(dict.fromkeys(outputs, pl.Float64)), is_elementwise=True
     )
     packed = pl.selectors.last()

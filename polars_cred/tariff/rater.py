@@ -12,7 +12,7 @@ from polars_cred.inputs.columns import require_numbers
 from polars_cred.inputs.keys import require_matching
 from polars_cred.inputs.source import LocalSource, column
 from polars_cred.numerics.arrays import Floats
-from polars_cred.rating.rater import check_ratable, columns_read
+from polars_cred.rating.rater import check_ratable, columns_read, shortcuts_of
 from polars_cred.rating.unseen import UnseenKeys
 from polars_cred.tariff.perils import Peril
 
@@ -28,6 +28,8 @@ class TariffRater:
         }
         raters = [fit._rater for peril in perils.values() for fit in peril.fits]
         self.numbers = list(dict.fromkeys(name for rater in raters for name in rater.numbers))
+        # A fit may stand in several perils.
+        self.shortcuts = [each for rater in dict.fromkeys(raters) for each in shortcuts_of(rater)]
         self.keys: dict[str, pl.DataType] = {}
         for name, dtype in (item for rater in raters for item in rater.keys.items()):
             if self.keys.get(name, pl.Null) == pl.Null:

@@ -30,3 +30,13 @@ def test_combinations_keep_their_codes_as_columns_widen(seed, widths):
             assert met.setdefault(row, code) == code
         assert (codes.find([np.full(50, -1), *columns[1:]], 50) == -1).all()
     assert list(zip(*codes.columns(), strict=True)) == sorted(met, key=met.get)
+
+
+def test_scattered_integers_that_share_slots_are_told_apart():
+    values = np.random.default_rng(0).choice(2**62, 200_000, replace=False)
+    codes = IntegerCodes()
+    for batch in np.array_split(values[:150_000], 7):
+        codes.add(batch)
+    found = codes.find(values)
+    assert (codes.values[found[:150_000]] == values[:150_000]).all()
+    assert (found[150_000:] == -1).all()

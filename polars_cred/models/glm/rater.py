@@ -29,13 +29,13 @@ class RelativityRater:
     def __init__(self, lookups: Sequence[Lookup]) -> None:
         """The lookups go from the lowest level up."""
         self._groups = GroupRater([*lookups, Lookup(pl.DataFrame(), np.ones(1))])
-        self._lowest, self.keys = lookups[0], lookups[0].keys
+        self.lowest, self.keys = lookups[0], lookups[0].keys
         self._has_floored = bool((lookups[0].values <= SMALLEST_RELATIVITY).any())
 
     def find(self, batch: pl.DataFrame, unseen: UnseenKeys) -> Floats:
         values = self._groups.find(batch, unseen)
         if self._has_floored and len(rows := np.flatnonzero(values <= SMALLEST_RELATIVITY)):
-            values[rows] = 1.0 if unseen.take_base(batch, rows, self._lowest.index) else np.nan
+            values[rows] = 1.0 if unseen.take_base(batch, rows, self.lowest.index) else np.nan
         return values
 
 
@@ -71,6 +71,8 @@ class GlmRater:
         ]
         parts: list[Lookup | RelativityRater] = [*self._terms.values(), *self._factors]
         self.keys = {name: dtype for each in parts for name, dtype in each.keys.items()}
+        lookups = *self._terms.values(), *(each.lowest for each in self._factors)
+        self.shortcuts = [expr for each in lookups for expr in each.index.shortcuts()]
         self.numbers = (*names(model.numeric), *names(model.prior))
 
     def outputs(self, name: str) -> list[str]:
