@@ -25,6 +25,7 @@ from polars_cred.inputs.rows import (
 from polars_cred.inputs.source import Source
 
 _INVALID = ~(USABLE | EMPTY)
+_VANISHED = "Some rows were invalid, but not when read again. Collect the frame first."
 _OR_DROP = ', or leave such rows out with invalid="drop".'
 
 
@@ -126,7 +127,7 @@ def _quoted(values: pl.Expr, dtype: pl.DataType) -> pl.Expr:
     return text.fill_null("null")
 
 
-def raise_for_invalid(source: Source, layout: Layout) -> NoReturn:
+def raise_for_invalid(source: Source, layout: Layout, otherwise: str = _VANISHED) -> NoReturn:
     """Read the invalid rows again to say what is wrong, so that a clean run pays nothing for it."""
     faults = list(_faults(layout))
     keys = [name for name in layout.grain if name != layout.split]
@@ -146,10 +147,7 @@ def raise_for_invalid(source: Source, layout: Layout) -> NoReturn:
         faults[index].message(counted(rows, "row"), f", such as {text}")
         for index, rows, text in found.select("fault", "len", "example").iter_rows()
     ]
-    raise CredError(
-        "\n".join(messages)
-        or "Some rows were invalid, but not when read again. Collect the frame first."
-    )
+    raise CredError("\n".join(messages) or otherwise)
 
 
 def drop_record(rows: pl.LazyFrame, layout: Layout) -> tuple[pl.LazyFrame, list[str]]:

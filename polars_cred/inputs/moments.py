@@ -60,7 +60,8 @@ def _observations(frame: pl.LazyFrame, layout: Layout, pilots: Sequence[float]) 
         named("total", first + index): weight(layout, 0) * (number(name) - pilots[index])
         for index, name in enumerate(layout.covariates)
     }
-    rows = weigh(classify(frame, layout), layout).with_columns(**covariates, **layout.extra_sums)
+    rows = classify(frame, layout, summed=not layout.drop_invalid)
+    rows = weigh(rows, layout).with_columns(**covariates, **layout.extra_sums)
     return transformed(rows, layout)
 
 

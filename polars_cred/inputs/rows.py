@@ -46,14 +46,16 @@ def is_empty(response: Response, layout: Layout) -> pl.Expr:
     return (weight == 0).fill_null(True) & nothing.fill_null(True)
 
 
-def _is_sound(response: Response, layout: Layout) -> pl.Expr:
+def _is_sound(response: Response, layout: Layout, summed: bool) -> pl.Expr:
     """Fit to be summed; null counts as not."""
     value, weight = number(response.column), raw_weight(response)
     if layout.period is not None:
         # Signs are judged after pooling, and a claim may come on a row of weight 0. A null weight
         # is unknown: pooling it as 0 would raise the rate in silence.
         return value.is_finite() & weight.is_finite() & ~is_empty(response, layout)
-    sound = (weight > 0) & weight.is_finite() & value.is_finite()
+    sound = (weight > 0) & (
+        value.is_not_null() if summed else weight.is_finite() & value.is_finite()
+    )
     if layout.support is not None:
         sound &= layout.support.allows(raw_ratio(response), raw_total(response))
     return sound
@@ -65,12 +67,13 @@ def _may_be_absent(layout: Layout) -> bool:
     return len(layout.responses) > 1 and (pools_claims or not layout.shares_weight)
 
 
-def classify(frame: pl.LazyFrame, layout: Layout) -> pl.LazyFrame:
+def classify(frame: pl.LazyFrame, layout: Layout, summed: bool = False) -> pl.LazyFrame:
     """The layout's columns under working names, with the flags `usable` and `rows_empty`.
 
-    A row with neither flag is invalid; `faults` says why.
+    A row with neither flag is invalid; `faults` says why. If the responses are to be `summed`, a
+    NaN or an infinity among them may pass as usable: it shows in the sums, for less work.
     """
-    sound = [_is_sound(each, layout) for each in layout.responses]
+    sound = [_is_sound(each, layout, summed) for each in layout.responses]
     empty = [is_empty(each, layout) for each in layout.responses]
     needs = [reduce(or_, sound)]
     if len(sound) > 1:

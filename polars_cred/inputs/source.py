@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 FrameT = TypeVar("FrameT", pl.DataFrame, pl.LazyFrame)
 Step = Callable[[pl.LazyFrame], pl.LazyFrame]
 
-_BATCH_ROWS = 1 << 20
+_BATCH_ROWS = 1 << 19
 
 
 class Source(Protocol):

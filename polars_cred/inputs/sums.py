@@ -129,17 +129,20 @@ def _checked(
     raw: pl.DataFrame, source: Source, layout: Layout, pilots: list[float]
 ) -> pl.DataFrame:
     """The checks on single rows, made from what the pass counted."""
+    sums = raw.drop([name for name in raw.columns if is_record(name)])
+    amounts = (each for each in sums if each.name.startswith(("weight", "total", "squares")))
+    if not all(each.is_finite().all() for each in amounts):
+        overflow = (
+            f"The sums of {layout.responses[0].column!r} overflow. Look for huge values or tiny "
+            "weights, or choose larger units."
+        )
+        if layout.drop_invalid:
+            raise CredError(overflow)
+        raise_for_invalid(source, layout, otherwise=overflow)
     if raw["rows"].sum() > int(raw["rows_empty"].sum()) + int(raw["rows_used"].sum()):
         if not layout.drop_invalid:
             raise_for_invalid(source, layout)
         warn_of_dropped(raw.sort(keys_of(layout.grain)), layout)
-    sums = raw.drop([name for name in raw.columns if is_record(name)])
-    for name in sums.columns:
-        if name.startswith(("weight", "total", "squares")) and not sums[name].is_finite().all():
-            raise CredError(
-                f"The sums of {layout.responses[0].column!r} overflow. Look for huge values or "
-                "tiny weights, or choose larger units."
-            )
     warn_of_totals_row(sums, layout)
     return moments.centre(sums, source, layout, pilots) if layout.period is None else sums
 
