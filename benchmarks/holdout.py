@@ -107,11 +107,13 @@ def main() -> None:
         mixed = held_out_deviance(
             each.rows, lambda held, p=each: held_out_claims(p.rows, held, p.factors, [p.level])
         )
+        best = plain - mixed
         gains = [
-            f"{plain - value:,.1f} ({(plain - value) / (plain - mixed):.0%})" for value in found
+            f"{gain:,.1f}" + (f" ({gain / best:.0%})" if best > 0 else "")
+            for gain in plain - np.array(found)
         ]
         cells = each.name, each.level, f"{each.rows[each.level].n_unique():,}", f"{plain:,.1f}"
-        print(f"| {' | '.join([*cells, *gains, f'{plain - mixed:,.1f}'])} |", flush=True)
+        print(f"| {' | '.join([*cells, *gains, f'{best:,.1f}'])} |", flush=True)
 
 
 if __name__ == "__main__":
