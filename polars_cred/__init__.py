@@ -1,7 +1,7 @@
 """Credibility rating for Polars. Importing it registers `.cred` on DataFrame and LazyFrame.
 
-The names in `__all__` and the module `polars_cred.spark` are the public interface. Every other
-module is private.
+The public names are those in `__all__`, here and in `datasets`, `plot` and `spark`. Everything
+else is private.
 """
 
 from polars_cred import datasets, plot

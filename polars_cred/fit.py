@@ -24,7 +24,7 @@ from polars_cred.storage import archive
 from polars_cred.storage.atomic import PathLike
 
 if TYPE_CHECKING:
-    from polars_cred.plot import FitPlot
+    from polars_cred.plot.fits import FitPlot
 
 
 class Fit:
@@ -63,9 +63,11 @@ class Fit:
     @classmethod
     def _from_rows(cls, source: Source, model: Model) -> Fit:
         if not isinstance(model, Model):
-            raise CredError(
-                f"Expected a model such as pc.BuhlmannStraub(...), not {type(model).__name__}."
+            given = (
+                f"the class {model.__name__}" if isinstance(model, type) else type(model).__name__
             )
+            also = " For a Fit, give its .model." if isinstance(model, Fit) else ""
+            raise CredError(f"fit takes a model such as pc.BuhlmannStraub(...), not {given}.{also}")
         return cls._of(model, *model._fitted(source))
 
     def __setattr__(self, name: str, value: object) -> NoReturn:
@@ -120,7 +122,7 @@ class Fit:
     @property
     def plot(self) -> FitPlot:
         """Altair charts of this fit. They need the extra `plot`."""
-        from polars_cred.plot import FitPlot
+        from polars_cred.plot.fits import FitPlot
 
         return FitPlot(self)
 

@@ -182,6 +182,7 @@ def between_by_term(value: Any, terms: Sequence[str], infinite: bool = False) ->
     if not isinstance(value, Mapping):
         if len(terms) != 1:
             raise CredError(f"between= takes a dict with a variance for any of {listed(terms)}.")
+        require_number("between", value, least=0, infinite=infinite)
         value = {terms[0]: value}
     for term, variance in value.items():
         if term not in terms:

@@ -23,20 +23,25 @@ _MOST_CHARACTERS = 600
 def of_fit(model: Model, solution: Solution) -> Summary:
     structure = solution.structure
     labels = {name: label for name, label in _LABELS.items() if label not in structure.columns}
-    parts: list[str | tuple[str, pl.DataFrame]] = [model._title, _shortened(repr(model))]
+    parts: list[str | tuple[str, pl.DataFrame]] = [model._title, of_model(model)]
     parts += _statistics(solution.statistics)
     parts += _scales(model._arguments(), solution)
     if structure.height:
         parts.append(("Structure", structure.rename(labels)))
     parts.append(("Estimates", solution.table))
     if solution.tables:
-        names = (f"{name!r} ({counted(t.height, 'row')})" for name, t in solution.tables.items())
-        parts.append(f"Also in .tables: {', '.join(names)}")
+        parts.append(of_tables(solution.tables))
     return parts
 
 
-def _shortened(text: str) -> str:
-    """A model with a long list of fixed relativities would fill the screen."""
+def of_tables(tables: Mapping[str, pl.DataFrame]) -> str:
+    names = (f"{name!r} ({counted(table.height, 'row')})" for name, table in tables.items())
+    return f"Also in .tables: {', '.join(names)}"
+
+
+def of_model(model: Model) -> str:
+    text = repr(model)
+    # A long list of fixed relativities would fill the screen.
     return text if len(text) <= _MOST_CHARACTERS else f"{text[:_MOST_CHARACTERS]}...)"
 
 

@@ -11,7 +11,7 @@ import pytest
 import polars_cred as pc
 import polars_cred.spark
 from polars_cred.namespace import Cred
-from polars_cred.plot import FitPlot
+from polars_cred.plot.fits import FitPlot
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]

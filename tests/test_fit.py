@@ -47,7 +47,7 @@ def test_a_model_keeps_no_hold_on_its_callers_lists():
 def test_a_fit_comes_only_from_a_model():
     with pytest.raises(pc.CredError, match=r"cred\.fit"):
         pc.Fit()
-    with pytest.raises(pc.CredError, match="Expected a model"):
+    with pytest.raises(pc.CredError, match="fit takes a model"):
         ROWS.cred.fit(pc.BuhlmannStraub)
     assert not hasattr(clean_fit(PLAIN), "between_matrix")
 

@@ -249,7 +249,7 @@ def test_mistakes_in_names_and_types(session, portfolio):
         pc.spark.fit(portfolio.select("make", "make", "claims", "exposure"), PLAIN)
     with pytest.raises(pc.CredError, match=r"'make' is .*cannot be a key"):
         pc.spark.fit(portfolio.selectExpr("array(make) AS make", "claims", "exposure"), PLAIN)
-    with pytest.raises(pc.CredError, match="Expected a model"):
+    with pytest.raises(pc.CredError, match="fit takes a model"):
         pc.spark.fit(portfolio, "make")
     with pytest.raises(pc.CredError, match=r"has frame\.cred\.fit"):
         pc.spark.fit(policies(), PLAIN)

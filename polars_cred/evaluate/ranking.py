@@ -159,7 +159,7 @@ def gini(
         return curves.gini_of(blocks)
 
 
-def lift_score(lift: pl.DataFrame | pl.LazyFrame) -> pl.DataFrame:
+def lift_score(frame: pl.DataFrame | pl.LazyFrame) -> pl.DataFrame:
     """How closely the bands of `frame.cred.lift` follow what was observed.
 
     Returns
@@ -173,7 +173,7 @@ def lift_score(lift: pl.DataFrame | pl.LazyFrame) -> pl.DataFrame:
     >>> pc.lift_score(rows.cred.lift("rate", total="claims", bins=2)).row(0, named=True)
     {'mse': 0.03125, 'r_squared': 0.96875}
     """
-    source, columns = LocalSource(lift), ["weight", "observed", "estimate"]
+    source, columns = LocalSource(frame), ["weight", "observed", "estimate"]
     require_numbers(source, columns)
     bands = source.frame.select(columns).cast(pl.Float64).collect().to_numpy()
     weight, observed, estimate = bands.T

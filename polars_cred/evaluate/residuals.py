@@ -61,8 +61,7 @@ def residuals(
     """
     if not isinstance(fit, Fit):
         raise CredError(
-            f"residuals takes a Fit, not a {type(fit).__name__}. Make one with "
-            "frame.cred.fit(model)."
+            f"residuals takes a Fit, not {type(fit).__name__}. Make one with frame.cred.fit(model)."
         )
     if not isinstance(fit.model, GLM):
         raise CredError(

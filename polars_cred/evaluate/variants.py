@@ -37,7 +37,7 @@ class ModelTerm:
 def require_glm(model: object, method: str) -> None:
     if not isinstance(model, GLM):
         raise CredError(
-            f"{method} takes a pc.GLM(...), not a {type(model).__name__}. For a Fit, give its "
+            f"{method} takes a pc.GLM(...), not {type(model).__name__}. For a Fit, give its "
             ".model. To compare other models, use cross_validate."
         )
 

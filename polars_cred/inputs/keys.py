@@ -100,8 +100,15 @@ def unify(
 
 
 def _supertype(*columns: pl.Series) -> pl.DataType:
+    if isinstance(zoned := columns[0].dtype, pl.Datetime) and zoned.time_zone is not None:
+        # Polars has no common dtype for two time zones.
+        columns = tuple(values.cast(_in_zone(values.dtype, zoned.time_zone)) for values in columns)
     empty = [values.clear().to_frame() for values in columns]
     return pl.concat(empty, how="vertical_relaxed").dtypes[0]
+
+
+def _in_zone(dtype: pl.DataType, zone: str) -> pl.DataType:
+    return pl.Datetime(dtype.time_unit, zone) if isinstance(dtype, pl.Datetime) else dtype
 
 
 def folded(values: pl.Series) -> pl.Series:

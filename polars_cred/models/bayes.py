@@ -14,7 +14,7 @@ from polars_cred.errors import warn
 from polars_cred.expressions import blend, z
 from polars_cred.inputs.layout import Layout
 from polars_cred.inputs.sums import group_moments
-from polars_cred.models import priors
+from polars_cred.models import priors, thin_data
 from polars_cred.models.between import quotient
 from polars_cred.models.conjugates import Pair, Parameters
 from polars_cred.models.grouped import Grouped
@@ -141,7 +141,8 @@ class Bayes(OneResponse, Grouped):
         rated = rated.with_columns(groups=tree.summed(_WEIGHT > 0, 1))
         no_repeats = f"no {term!r} with more than one observation"
         problems = [
-            (pl.col("groups") < 2, f"no two levels of {term!r} with weight", _GIVE_PRIOR),
+            (pl.col("groups") == 0, "no weight", _GIVE_PRIOR),
+            (pl.col("groups") < 2, *thin_data.one_group(term, _GIVE_PRIOR)),
             (
                 WITHIN.is_null() & OWN.is_null(),
                 f"{no_repeats}, which {self._pair.own_name} is estimated from",
@@ -171,10 +172,11 @@ class Bayes(OneResponse, Grouped):
             )
         alike = portfolios.filter(BETWEEN == 0)
         if alike.height:
-            warn(
-                f"The estimated variance between levels of {term!r} is 0{self._where(alike)}: they "
-                "differ no more than chance explains. The matched prior is a single point, so z is "
-                "0 and the intervals have no width. If you know better, give it in parameters=."
+            thin_data.warn_of_no_variance(
+                term,
+                f"0{self._where(alike)}",
+                also="The matched prior is a single point, and the intervals have no width.",
+                supply="the prior in parameters=",
             )
 
     def _table(self, rated: pl.DataFrame) -> pl.DataFrame:

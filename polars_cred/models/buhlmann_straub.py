@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, Literal, get_args
 
@@ -91,7 +92,7 @@ class BuhlmannStraub(Linear):
     power: float = 1
     collective: Collective = "credibility"
     within: Within = None
-    between: float | None = None
+    between: Mapping[str, float] | float | None = None
     k: float | None = None
     estimator: Estimator = "moments"
     shock: bool | float = False
@@ -102,17 +103,22 @@ class BuhlmannStraub(Linear):
 
     _title = "Bühlmann–Straub credibility"
 
+    @property
+    def _between(self) -> float | None:
+        term = self._tree.term(1)
+        return options.between_by_term(self.between, [term], infinite=True).get(term)
+
     def _check(self) -> None:
         super()._check()
         options.require_choice("estimator", self.estimator, get_args(Estimator))
-        options.require_number("between", self.between, least=0, infinite=True)
-        options.require_number("k", self.k, least=0, infinite=self.between is None)
-        if self.k is not None and self.between is not None:
+        between = self._between
+        options.require_number("k", self.k, least=0, infinite=between is None)
+        if self.k is not None and between is not None:
             if self.within is not None:
                 raise CredError(
                     "Give at most two of within=, between= and k=: k is their quotient."
                 )
-            options.require_number("with k=, between", self.between, above=0)
+            options.require_number("with k=, between", between, above=0)
         if self.estimator == "likelihood" and not isinstance(self.collective, str):
             options.require_number('with "likelihood", collective', self.collective, above=0)
         self._check_refinements()
@@ -125,7 +131,7 @@ class BuhlmannStraub(Linear):
         options.require_number("enough", self.enough, above=0, below=1)
         given = {
             name
-            for name, value in self._arguments().items()
+            for name, value in (self._arguments() | {"between": self._between}).items()
             if value is not None and value is not False and value != "moments"
         }
         for first, second, reason in _CONFLICTS:
@@ -168,11 +174,11 @@ class BuhlmannStraub(Linear):
 
     def _rules(self) -> Rules:
         within, k = self._given_within(), None if self.k is None else number(self.k)
-        between = None if self.between is None else number(self.between)
+        between = None if self._between is None else number(self._between)
         if self.k is not None and within is not None:
             between = number(math.inf) if self.k == 0 else within / self.k
         elif self.k is not None:
-            within, between = number(self.between) * self.k, number(self.between)
+            within, between = number(self._between) * self.k, number(self._between)
         given = {} if between is None else {1: between}
         return Rules(self._given_collective(), within, given, k, self.estimator, self.max_k)
 

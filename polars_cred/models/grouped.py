@@ -7,10 +7,11 @@ from collections.abc import Sequence
 import polars as pl
 
 from polars_cred import options
-from polars_cred.errors import CredError, counted, warn
+from polars_cred.errors import counted, warn
 from polars_cred.inputs.keys import first_of, keys_of, with_user_names
 from polars_cred.inputs.source import column
 from polars_cred.models.protocol import STRUCTURE_COLUMNS, TABLE_COLUMNS, Planned, Solution
+from polars_cred.models.thin_data import Lack
 from polars_cred.models.tree import Tree
 from polars_cred.options import Columns
 from polars_cred.rating.groups import GroupRater, Lookup
@@ -58,7 +59,7 @@ class Grouped(Planned):
         for applies, problem, fix in problems:
             found, rest = rest.filter(applies), rest.filter(~applies.fill_null(False))
             if found.height and not over:
-                raise CredError(f"The data has {problem}. {fix}")
+                raise Lack(problem, fix).error()
             if found.height:
                 warn(f"The estimates are null{self._where(found)}: there is {problem}. {fix}")
 

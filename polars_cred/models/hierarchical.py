@@ -13,6 +13,7 @@ from polars_cred.errors import CredError
 from polars_cred.inputs.sums import group_moments
 from polars_cred.models.levels import Rules, downwards, upwards
 from polars_cred.models.linear import Linear, number
+from polars_cred.models.nested import Nested
 from polars_cred.models.protocol import Solution
 from polars_cred.models.tree import Tree, at, attach, put
 from polars_cred.options import Collective, Columns, Within
@@ -64,6 +65,8 @@ class Hierarchical(Linear):
         return Tree(options.names(self.over), tuple((name,) for name in options.names(self.by)))
 
     def _check(self) -> None:
+        if isinstance(self.by, Nested):
+            raise CredError(f"Nested is for a GLM. Here, give by={list(self.by.levels)!r}.")
         super()._check()
         options.between_by_term(self.between, options.names(self.by))
         options.require_choice("estimator", self.estimator, get_args(Estimator))

@@ -12,7 +12,7 @@ from polars_cred.errors import CredError
 from polars_cred.expressions import blend, full_standard
 from polars_cred.inputs import moments, rows
 from polars_cred.inputs.layout import Layout
-from polars_cred.inputs.source import column
+from polars_cred.inputs.source import Source, column
 from polars_cred.inputs.sums import group_moments
 from polars_cred.models.between import quotient
 from polars_cred.models.grouped import Grouped
@@ -97,6 +97,13 @@ class LimitedFluctuation(OneResponse, Grouped):
             options.require_name("complement", self.complement)
         if not isinstance(self.complement, str):
             options.require_number("complement", self.complement)
+
+    def _check_source(self, source: Source) -> None:
+        if self.complement == "weighted" and "weighted" not in source.schema:
+            raise CredError(
+                "There is no column 'weighted'. For the weighted mean, leave out complement=."
+            )
+        super()._check_source(source)
 
     def _layout(self) -> Layout:
         assert self.claims is not None

@@ -11,6 +11,7 @@ from polars_cred.errors import warn
 from polars_cred.inputs.keys import keys_of, with_working_names
 from polars_cred.inputs.layout import Layout, not_negative
 from polars_cred.inputs.source import column
+from polars_cred.models import thin_data
 from polars_cred.models.grouped import Grouped
 from polars_cred.models.levels import Rules, weighted_mean
 from polars_cred.models.protocol import OneResponse, Solution
@@ -91,14 +92,14 @@ class Linear(OneResponse, Grouped):
             ),
             (
                 at("k", lowest).is_null() & at("within", lowest).is_null(),
-                f"no {tree.term(lowest)!r} with more than one observation, which the within "
-                "variance is estimated from",
-                f'Supply a number as within={k}, or within="poisson" for claim counts.',
+                *thin_data.no_repeats(tree.term(lowest), supply=f"a number as within={k}"),
             ),
             (
                 at("k", 1).is_null(),
-                f"only one {tree.term(1)!r} with weight, and the between variance needs two",
-                f"Supply the wider market's mean as collective=, ideally with between={k}.",
+                *thin_data.one_group(
+                    tree.term(1),
+                    f"Supply the wider market's mean as collective=, ideally with between={k}.",
+                ),
             ),
         ]
 
@@ -115,8 +116,10 @@ class Linear(OneResponse, Grouped):
         for depth in tree.depths:
             if f"unbiased@{depth}" in rated.columns:
                 self._warn_of_no_variance(portfolios, depth)
-        if not _convergence(rated).get("converged", True):
-            warn('The between variance did not converge. Try estimator="moments".')
+        search = _convergence(rated)
+        if not search.get("converged", True):
+            fix = 'Try estimator="moments".'
+            thin_data.warn_of_no_convergence("between variance", search["iterations"], fix)
 
     def _warn_of_no_noise(self, portfolios: pl.DataFrame) -> None:
         tree = self._tree
@@ -140,13 +143,8 @@ class Linear(OneResponse, Grouped):
             )
         found = portfolios.filter(none & unbiased.is_not_null() & (at("within", depth) > 0))
         if found.height:
-            value = found.select(unbiased)[0, 0]
-            verdict = f"negative ({value:.4g})" if value < 0 else "0"
-            warn(
-                f"The estimated variance between levels of {term!r} is {verdict}"
-                f"{self._where(found)}: they differ no more than chance explains. So z is 0, and "
-                "each gets its complement. If you know better, supply between=."
-            )
+            verdict = thin_data.verdict(found.select(unbiased)[0, 0])
+            thin_data.warn_of_no_variance(term, verdict + self._where(found))
 
     def _level_columns(self, depth: int) -> dict[str, pl.Expr]:
         tree = self._tree

@@ -14,7 +14,7 @@ from polars_cred.errors import CredError, counted, listed, warn
 from polars_cred.inputs.layout import Layout, not_negative
 from polars_cred.inputs.source import LocalSource
 from polars_cred.inputs.sums import GroupSums
-from polars_cred.models import vectors
+from polars_cred.models import thin_data, vectors
 from polars_cred.models.protocol import Model, Solution, response_of
 from polars_cred.models.vectors import Matrix
 from polars_cred.numerics import multivariate, shrinkage
@@ -140,7 +140,8 @@ class Multivariate(Model):
         weights = [layout.weight_of(index) for index in layout.variables]
         n, weight = (vectors.rows_of(groups, stem, weights) for stem in ("n", "weight"))
         total = vectors.rows_of(groups, "total", layout.variables)
-        self._require(n.sum(axis=1) > 0, "no weight", "Leave out what has no data.")
+        if where := self._failing(n.sum(axis=1) > 0):
+            raise thin_data.Lack(f"no weight{where}", "Leave out what has no data.").error()
         if kept is None:
             components = Components.of(weight, total, self._known_collective())
             within = self._within(groups, n, components)
@@ -179,12 +180,9 @@ class Multivariate(Model):
         if self.within is not None:
             return vectors.given_matrix("within", self.within, self._components, diagonal=True)
         degrees = (n - 1).clip(0).sum(axis=1)
-        self._require(
-            degrees > 0,
-            "no group with more than one observation",
-            'The within variance is estimated from those. Supply within="poisson" for claim '
-            "counts, or a variance per component as within=.",
-        )
+        if where := self._failing(degrees > 0):
+            supply = "a variance per component as within="
+            raise thin_data.no_repeats(vectors.term_of(self.by), where, supply=supply).error()
         layout = self._layout()
         squares = vectors.squares_of(groups, layout, layout.variables).sum(axis=2)
         return multivariate.pooled_within(squares, degrees, components)
@@ -194,11 +192,9 @@ class Multivariate(Model):
         if self.between is not None:
             return vectors.given_matrix("between", self.between, names)
         enough = components.overlap() >= (1 if known else 2)
-        self._require(
-            np.diag(enough),
-            "only one group with weight",
-            "The between variance needs two. Supply numbers as collective=, and between=.",
-        )
+        if where := self._failing(np.diag(enough)):
+            fix = "Supply numbers as collective=, and between=."
+            raise thin_data.one_group(vectors.term_of(self.by), fix, where).error()
         if len(apart := np.argwhere(np.triu(~enough))):
             warn(
                 f"Too few groups have both of {counted(len(apart), 'pair')} of components, such as "
@@ -206,13 +202,13 @@ class Multivariate(Model):
                 "is taken as 0. If you know better, supply between=."
             )
         unbiased = multivariate.unbiased_between(components, within, known)
-        vectors.warn_of_no_variance(np.diag(unbiased), names, self.by)
+        vectors.warn_of_negatives(np.diag(unbiased), names, self.by)
         return multivariate.admissible(unbiased)
 
-    def _require(self, holds: Floats, problem: str, fix: str) -> None:
+    def _failing(self, holds: Floats) -> str:
+        """The components for which this does not hold, as a message names them."""
         failing = [name for name, held in zip(self._components, holds, strict=True) if not held]
-        if failing:
-            raise CredError(f"The data has {problem} for {listed(failing)}. {fix}")
+        return f" for {listed(failing)}" if failing else ""
 
     def _rater(self, solution: Solution) -> Rater:
         return ComponentRater(solution.table, solution.structure, options.names(self.by))

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
-from polars_cred.options import require_names
+from polars_cred.errors import CredError
+from polars_cred.options import frozen, require_distinct
 
 
 @dataclass(frozen=True, init=False, repr=False)
 class Nested:
     """Columns of a hierarchy, top level first, for a GLM's `credibility`.
 
-    A thin car model then leans on its make rather than on the whole portfolio.
+    A thin car model then leans on its make rather than on the whole portfolio. Give the names one
+    by one, or as a list.
 
     Examples
     --------
@@ -21,9 +24,16 @@ class Nested:
 
     levels: tuple[str, ...]
 
-    def __init__(self, *levels: str) -> None:
-        require_names("Nested", levels, least=2)
-        object.__setattr__(self, "levels", levels)
+    def __init__(self, *levels: str | Sequence[str]) -> None:
+        given = frozen(levels[0] if len(levels) == 1 else levels)
+        given = given if isinstance(given, tuple) else (given,)
+        if len(given) < 2 or not all(isinstance(each, str) for each in given):
+            raise CredError(
+                'Nested takes at least 2 columns\' names, such as pc.Nested("make", "model"), not '
+                f"{list(given)!r}."
+            )
+        require_distinct({"credibility": given})
+        object.__setattr__(self, "levels", given)
 
     def __repr__(self) -> str:
         return f"Nested({', '.join(map(repr, self.levels))})"

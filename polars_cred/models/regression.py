@@ -14,7 +14,7 @@ from polars_cred.inputs.keys import first_of
 from polars_cred.inputs.layout import Layout, not_negative
 from polars_cred.inputs.source import LocalSource
 from polars_cred.inputs.sums import GroupSums
-from polars_cred.models import vectors
+from polars_cred.models import thin_data, vectors
 from polars_cred.models.protocol import OneResponse, Solution
 from polars_cred.models.vectors import Matrix
 from polars_cred.numerics import regression
@@ -192,11 +192,7 @@ class Regression(OneResponse):
         if self.within is not None:
             return float(basis.origin[0] if isinstance(self.within, str) else self.within)
         if not lines.degrees:
-            raise CredError(
-                "The data has no group with more observations than its own line needs "
-                f"({len(self._terms)}), which the within variance is estimated from. Supply "
-                'within="poisson" for claim counts, or a number as within=.'
-            )
+            raise thin_data.no_repeats(vectors.term_of(self.by), spent=len(self._terms)).error()
         return lines.residual / lines.degrees
 
     def _between(
@@ -207,22 +203,19 @@ class Regression(OneResponse):
             given = vectors.given_matrix("between", self.between, self._terms)
             return floored(basis.from_user @ given @ basis.from_user.T)
         if np.count_nonzero(lines.design[0, 0]) < 2:
-            raise CredError(
-                "The data has only one group with weight, and the between variance needs two. "
-                "Supply between=."
-            )
+            raise thin_data.one_group(vectors.term_of(self.by), "Supply between=.").error()
         if self.estimator != "moments" and lines.complete.sum() < 2:
             raise CredError(
                 f'estimator="{self.estimator}" needs two groups with a line of their own, but '
                 f'there are {lines.complete.sum()}. Use estimator="moments", or supply between=.'
             )
         if self.estimator == "iterative":
-            with progress("Fitting", "rounds") as advance:
+            with progress("Fitting", "iterations") as advance:
                 found = regression.iterated_between(lines, within, advance)
             statistics.update(iterations=found.rounds, converged=found.converged)
             if not found.converged:
-                rounds = counted(found.rounds, "round")
-                warn(f'The between matrix did not converge in {rounds}. Try estimator="moments".')
+                fix = 'Try estimator="moments".'
+                thin_data.warn_of_no_convergence("between matrix", found.rounds, fix)
             return found.between
         shortcut = self.estimator == "buhlmann_gisler"
         estimate = regression.separate_variances if shortcut else regression.moment_variances
@@ -232,7 +225,7 @@ class Regression(OneResponse):
                 f"The groups are too few or too short to tell the between variances of "
                 f"{listed(self._terms)} apart. Leave out a regressor, or supply between=."
             )
-        vectors.warn_of_no_variance(variances, self._terms, self.by)
+        vectors.warn_of_negatives(variances, self._terms, self.by)
         return np.diag(variances.clip(0))
 
     def _warn_of_shortcut(self, groups: pl.DataFrame, true_noise: Floats) -> None:

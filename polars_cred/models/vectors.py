@@ -9,10 +9,11 @@ import numpy as np
 import polars as pl
 
 from polars_cred import options
-from polars_cred.errors import CredError, counted, listed, warn
+from polars_cred.errors import CredError, counted, listed
 from polars_cred.inputs.keys import keys_of, with_user_names
 from polars_cred.inputs.layout import Layout, named
 from polars_cred.inputs.source import LocalSource
+from polars_cred.models import thin_data
 from polars_cred.numerics.arrays import Floats, divide
 from polars_cred.numerics.matrices import finite_array, require_covariance
 from polars_cred.options import Columns
@@ -53,14 +54,14 @@ def given_matrix(
     return (matrix + matrix.T) / 2
 
 
-def warn_of_no_variance(variances: Floats, terms: Sequence[str], by: Columns) -> None:
+def term_of(by: Columns) -> str:
+    return options.term_name(options.names(by))
+
+
+def warn_of_negatives(variances: Floats, terms: Sequence[str], by: Columns) -> None:
     negative = [term for term, variance in zip(terms, variances, strict=True) if variance < 0]
     if negative:
-        warn(
-            f"The estimated variance between levels of {options.term_name(options.names(by))!r} is "
-            f"negative for {listed(negative)}, so it is set to 0: there the groups differ no more "
-            "than chance explains, and z is 0. If you know better, supply between=."
-        )
+        thin_data.warn_of_no_variance(term_of(by), f"negative for {listed(negative)}")
 
 
 def rows_of(groups: pl.DataFrame, stem: str, indices: Iterable[int]) -> Floats:

@@ -1,7 +1,6 @@
 """Altair charts of a fit, and of the frames that judge one. They need the extra `plot`."""
 
-from polars_cred.plot.fits import FitPlot
 from polars_cred.plot.frames import gain, lift, one_way
 from polars_cred.plot.residual import residuals
 
-__all__ = ["FitPlot", "gain", "lift", "one_way", "residuals"]
+__all__ = ["gain", "lift", "one_way", "residuals"]

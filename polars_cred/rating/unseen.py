@@ -6,11 +6,12 @@ from typing import Literal, get_args
 
 import polars as pl
 
-from polars_cred.errors import CredError, counted, described, listed, warn
+from polars_cred.errors import CredError, counted, described, warn
 from polars_cred.inputs.columns import is_text
 from polars_cred.inputs.index import Index
 from polars_cred.inputs.keys import folded
 from polars_cred.numerics.arrays import Ints
+from polars_cred.options import require_choice
 
 Unseen = Literal["complement", "base", "null", "error"]
 
@@ -19,8 +20,7 @@ class UnseenKeys:
     """The `unseen=` of one call. Each method takes the positions of the rows concerned."""
 
     def __init__(self, policy: Unseen) -> None:
-        if policy not in get_args(Unseen):
-            raise CredError(f"unseen= takes {listed(get_args(Unseen))}, not {policy!r}.")
+        require_choice("unseen", policy, get_args(Unseen))
         self.policy = policy
         self._warned: set[str] = set()
 

@@ -74,6 +74,9 @@ class Tariff:
     def __setattr__(self, name: str, value: object) -> NoReturn:
         raise AttributeError("A Tariff cannot be changed. override() and the like give a new one.")
 
+    def __delattr__(self, name: str) -> NoReturn:
+        self.__setattr__(name, None)
+
     def __reduce__(self) -> tuple[Any, ...]:
         return Tariff._from_saved, (self._saved(updatable=True),)
 
@@ -243,11 +246,13 @@ class Tariff:
         perils, changes = tables.pop("perils"), tables.pop("changes")
         parts: list[str | tuple[str, pl.DataFrame]] = [f"Tariff of {counted(len(perils), 'peril')}"]
         for name, fits in self.perils.items():
-            parts += [f"{name!r}, fit {at}: {fit.model!r}" for at, fit in enumerate(fits, 1)]
+            parts += [
+                f"{name!r}, fit {at}: {summary.of_model(fit.model)}"
+                for at, fit in enumerate(fits, 1)
+            ]
         parts += [("Perils", perils), ("Changes", changes) if changes.height else "No changes"]
         if tables:
-            names = (f"{name!r} ({counted(table.height, 'row')})" for name, table in tables.items())
-            parts.append(f"Factors in .tables: {', '.join(names)}")
+            parts.append(summary.of_tables(tables))
         return parts
 
     def __repr__(self) -> str:

@@ -4,6 +4,7 @@ import itertools
 
 import polars as pl
 import pytest
+from polars.testing import assert_frame_equal
 
 import polars_cred as pc
 from tests.portfolio import CASES, MODELS, ROWS, Case, assert_same, clean_fit, rates_of, with_rows
@@ -124,3 +125,14 @@ def test_an_update_never_leaves_ordered_periods_as_text():
     fit = Case("buhlmann_straub", period=True).fit(old, enough=0.9)
     with pytest.raises(pc.CredError, match="needs the periods in order"):
         fit.update(months(ROWS.filter(~early), ["Apr", "May"]))
+
+
+@pytest.mark.parametrize("unit", ["ms", "us", "ns"])
+@pytest.mark.parametrize("kind", [pc.BuhlmannStraub, pc.GLM])
+def test_times_in_another_zone_match_by_their_instant(kind, unit):
+    day = pl.datetime(2020, 1, pl.col("state"), time_zone="Europe/Berlin")
+    rows = pc.datasets.hachemeister().with_columns(day=day)
+    model = kind("day", ratio="severity", weight="claims")
+    old, new = rows.filter(pl.col("quarter") <= 8), rows.filter(pl.col("quarter") > 8)
+    in_utc = new.with_columns(pl.col("day").dt.convert_time_zone("UTC").dt.cast_time_unit(unit))
+    assert_frame_equal(old.cred.fit(model).update(in_utc).table, rows.cred.fit(model).table)

@@ -213,7 +213,7 @@ def test_over_equals_separate_fits(books):
 def test_a_portfolio_without_a_prior_gets_nulls(books):
     lone = books.head(1).with_columns(book=9)
     fit = books.cred.fit(model(over="book"))
-    for refit, problem in (True, "no two levels"), (False, "no prior to keep"):
+    for refit, problem in (True, "only one"), (False, "no prior to keep"):
         with pytest.warns(pc.CredWarning, match=f"book = 9: there is {problem}"):
             table = fit.update(lone, refit=refit).table
         assert table.row(-1)[-6:] == (None,) * 6
@@ -242,7 +242,7 @@ def test_groups_that_are_alike_get_a_point_prior(totals):
 @pytest.mark.parametrize(
     ("likelihood", "groups", "totals", "message"),
     [
-        ("poisson", [1, 1, 1, 1], [0, 1, 2, 3], "no two levels of 'group' with weight"),
+        ("poisson", [1, 1, 1, 1], [0, 1, 2, 3], "only one 'group' with weight"),
         ("gamma", [1, 2, 3, 4], [1, 2, 3, 4], "which shape_lik is estimated from"),
         ("bernoulli", [1, 2, 3, 4], [0, 1, 0, 1], "nothing shows how they differ"),
         ("bernoulli", [1, 1, 2, 2], [0, 0, 1, 1], "than a beta has"),

@@ -216,7 +216,7 @@ def test_a_negative_variance_is_floored_with_a_warning():
 
 def test_warns_when_the_iteration_does_not_converge(monkeypatch):
     monkeypatch.setattr(regression, "MOST_ROUNDS", 2)
-    with pytest.warns(pc.CredWarning, match="did not converge in 2 rounds"):
+    with pytest.warns(pc.CredWarning, match="did not converge in 2 iterations"):
         assert fitted(portfolio(0), estimator="iterative").statistics["converged"] is False
 
 

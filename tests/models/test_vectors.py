@@ -163,9 +163,9 @@ def test_columns_may_be_named_like_outputs(rows, model):
 
 
 def test_too_little_data_says_what_to_supply(rows, model):
-    with pytest.raises(pc.CredError, match=r"only one group.*between="):
+    with pytest.raises(pc.CredError, match=r"only one 'g' with weight.*between="):
         table_of(rows.filter(g="fleet 0"), model)
-    with pytest.raises(pc.CredError, match=r"no group with more.*within="):
+    with pytest.raises(pc.CredError, match=r"no 'g' with more.*within="):
         table_of(rows.gather_every(9), model)
     with pytest.raises(pc.CredError, match="no rows to fit"):
         table_of(rows.clear(), model)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import polars as pl
 
-from polars_cred.errors import warn
+from polars_cred.models import thin_data
 from polars_cred.models.crossed.cross import Cross
 from polars_cred.models.crossed.variances import Variances, estimated_variances, kept_variances
 from polars_cred.models.protocol import Solution
@@ -32,7 +32,9 @@ def solve_additive(model: Crossed, cross: Cross, kept: Solution | None) -> Solut
     cell_z, working_k = _cell_credibility(model, cross, variances, k)
     effects = additive_effects(table, list(working_k[:cells]), cell_z, fixed_mean)
     if not effects.converged:
-        warn("The effects did not converge, so the rates may be wrong. Supply a smaller between=.")
+        thin_data.warn_of_no_convergence(
+            "effects", effects.iterations, "Supply a smaller between=."
+        )
     by_cell = cross.in_all_cells(effects.by_cell)
     estimate = effects.mean + by_cell
     for each, codes in zip(effects.by_factor, cross.codes, strict=True):

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import polars as pl
 
-from polars_cred.errors import CredError, counted, warn
+from polars_cred.errors import CredError
+from polars_cred.models import thin_data
 from polars_cred.models.crossed.cross import Cross
 from polars_cred.models.glm import credibility, doubts
 from polars_cred.models.glm.credibility import Nodes
@@ -54,7 +55,7 @@ def solve_multiplicative(model: Crossed, cross: Cross, kept: Solution | None) ->
     glm = Glm(Design([Term()]), family, link_of("log"), free, np.ones(1))
     with (
         closing(SpilledStore.holding(_one_cell(cross, codes))) as store,
-        progress("Fitting", "rounds") as advance,
+        progress("Fitting", "iterations") as advance,
     ):
         found = fit_relativities(store, glm, arrays, np.log([mean]), advance, scales)
         if scales is None:
@@ -62,10 +63,8 @@ def solve_multiplicative(model: Crossed, cross: Cross, kept: Solution | None) ->
     rated = list(credibility.rated_levels(factors, found))
     credibility.review(rated, between)
     if not found.converged:
-        warn(
-            f"The relativities did not converge in {counted(found.iterations, 'iteration')}, so "
-            "the rates may be wrong. Look for two factors that say the same, or supply between=."
-        )
+        fix = "Look for two factors that say the same, or supply between=."
+        thin_data.warn_of_no_convergence("relativities", found.iterations, fix)
     if scales is None:
         mean = float(np.exp(found.means.coefficients[0]))
     estimate = mean * np.prod([e.estimate[at] for e, at in zip(rated, codes, strict=True)], axis=0)

@@ -11,6 +11,7 @@ from polars_cred.errors import CredError, counted, warn
 from polars_cred.inputs.index import Index
 from polars_cred.inputs.keys import with_user_names
 from polars_cred.inputs.source import column
+from polars_cred.models import thin_data
 from polars_cred.models.crossed.cross import Cross
 from polars_cred.models.protocol import Solution
 from polars_cred.numerics.arrays import Floats
@@ -46,10 +47,7 @@ def estimated_variances(model: Crossed, cross: Cross) -> Variances:
     given = np.array([model._given_between.get(term, np.nan) for term in terms])
     for name, totals, value in zip(model.by, table.level_weights, given, strict=False):
         if np.isnan(value) and np.count_nonzero(totals) < 2:
-            raise CredError(
-                f"The data has only one {name!r} with weight, and the between variance needs two. "
-                "Leave that factor out, or supply between=."
-            )
+            raise thin_data.one_level(name).error()
     by_level = None
     if model.estimator == "marginal":
         within, between = np.array([marginal(table, f, sigma, known) for f in range(len(terms))]).T
@@ -95,11 +93,7 @@ def _warn_of_negatives(
         model.by if by_level is not None else model._terms, between, strict=False
     ):
         if value < 0:
-            warn(
-                f"The estimated variance between levels of {term!r} is negative ({value:.4g}), so "
-                "it is set to 0: they differ no more than chance explains, so z is 0 and each gets "
-                "its complement. If you know better, supply between=."
-            )
+            thin_data.warn_of_no_variance(term, thin_data.verdict(value))
     if by_level is not None and (by_level < 0).any():
         warn(
             f"The estimated variance between cells is negative in "

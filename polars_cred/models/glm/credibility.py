@@ -9,9 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from polars_cred.errors import CredError, counted, warn
+from polars_cred.errors import counted, warn
 from polars_cred.inputs.index import Levels
 from polars_cred.inputs.keys import first_of, key, keys_of, with_user_names
+from polars_cred.models import thin_data
 from polars_cred.models.glm.terms import has_label
 from polars_cred.numerics.arrays import Floats, Ints, divide, sum_by
 from polars_cred.numerics.codes import Combinations
@@ -58,16 +59,9 @@ def factor_of(
     top, lowest = levels[0], levels[-1]
     observations = int(lowest.rows.sum())
     if within is None and observations == np.count_nonzero(lowest.rows):
-        raise CredError(
-            f"The data has no {lowest.term!r} with more than one observation, which the within "
-            'variance is estimated from. Supply within="poisson" for claim counts, or a number as '
-            "within=."
-        )
+        raise thin_data.no_repeats(lowest.term).error()
     if top.term not in between and np.count_nonzero(top.rows) < 2:
-        raise CredError(
-            f"The data has only one {top.term!r} with weight, and the between variance needs two. "
-            "Leave that factor out, or supply between=."
-        )
+        raise thin_data.one_level(top.term).error()
     return Factor(
         [each.parents for each in levels],
         [between.get(each.term) for each in levels],
@@ -137,18 +131,14 @@ def review(rated: Sequence[Rated], given: Mapping[str, float]) -> None:
     for each in rated:
         term = each.nodes.term
         if term not in given and each.level.between == 0:
-            warn(
-                f"The estimated variance between levels of {term!r} is negative or 0, so it is set "
-                "to 0: they differ no more than chance explains, so z is 0 and each gets its "
-                'complement. With very uneven levels, estimator="likelihood" may find more. If you '
-                "know better, supply between=."
-            )
+            also = 'With very uneven levels, estimator="likelihood" may find more.'
+            thin_data.warn_of_no_variance(term, "negative or 0", also=also)
         floored = np.flatnonzero(each.estimate <= SMALLEST_RELATIVITY)
         if len(floored):
             keys = each.nodes.keys[floored].sort(key(name) for name in each.nodes.columns)
             warn(
                 f"The relativity would be 0 or less in {counted(len(floored), 'level')} of "
-                f"{term!r}, such as {first_of(keys, each.nodes.columns)}, so `rate` has no rate "
+                f"{term!r}, such as {first_of(keys, each.nodes.columns)}, so cred.rate has no rate "
                 "for them. Supply a smaller between=, which gives their own experience less than "
                 "full weight."
             )

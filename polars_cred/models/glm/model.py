@@ -92,6 +92,12 @@ class GLM(OneResponse):
 
     _title = "Generalised linear model"
 
+    def __post_init__(self) -> None:
+        for name in "factors", "numeric", "interactions", "credibility":
+            if getattr(self, name) is None:
+                object.__setattr__(self, name, ())
+        super().__post_init__()
+
     @property
     def _family(self) -> Family:
         return family_of(self.family, self.power)

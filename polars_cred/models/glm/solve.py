@@ -15,6 +15,7 @@ from polars_cred.inputs.cell_sums import CellSums
 from polars_cred.inputs.keys import key, warn_of_lookalikes, warn_of_null_key
 from polars_cred.inputs.sums import require_rows, row_statistics
 from polars_cred.inputs.suspects import warn_of_totals_row
+from polars_cred.models import thin_data
 from polars_cred.models.glm import credibility, doubts, table
 from polars_cred.models.glm.credibility import Nodes, Rated
 from polars_cred.models.glm.slots import Slots, arrange, as_kept, some_of
@@ -61,7 +62,7 @@ def solve(model: GLM, sums: CellSums, kept: Solution | None) -> Solution:
     terms = Terms(model, sums)
     everything = profile(sums.store, terms.design)
     require_finite(model._response.column, *everything)
-    with ExitStack() as held, progress("Fitting", "rounds") as advance:
+    with ExitStack() as held, progress("Fitting", "iterations") as advance:
         if kept is None:
             slots = arrange(model, terms, sums.store, everything, held)
         else:
@@ -79,10 +80,8 @@ def solve(model: GLM, sums: CellSums, kept: Solution | None) -> Solution:
             model, slots.store, fitted.means, counted_rows, slots.at_limit + fitted.parameters
         )
     if not fitted.converged:
-        warn(
-            f"The GLM did not converge in {counted(fitted.iterations, 'iteration')}, so its rates "
-            f"may be wrong. {_HELP_WITH_CREDIBILITY if factors else _HELP}"
-        )
+        fix = _HELP_WITH_CREDIBILITY if factors else _HELP
+        thin_data.warn_of_no_convergence("GLM", fitted.iterations, fix)
     if kept is None:
         state = table.coefficients(terms, fitted.means, slots.rated, fitted.covariance, scale)
         ordinary = slots.at_limit + int(fitted.means.glm.free.sum())
