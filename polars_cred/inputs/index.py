@@ -45,6 +45,9 @@ class Levels:
         if not is_text(self._dtype) and values.dtype != self._dtype:
             comparable, foreign = converted(values, self._dtype)
         positions = self._finder.find(comparable)
+        if foreign is not None and values.dtype == pl.Float32 and self._dtype == pl.Float64:
+            exact = self._finder.find(values.cast(pl.Float64))
+            positions = np.where(exact < 0, positions, exact)
         codes = positions if self._null_code < 0 else self._codes.take(positions)
         if values.has_nulls():
             codes[values.is_null().to_numpy()] = self._null_code

@@ -68,12 +68,29 @@ def converted(values: pl.Series, dtype: pl.DataType) -> tuple[pl.Series, pl.Seri
     """The values in another dtype, and which of them that dtype cannot hold."""
     if dtype == pl.Null:
         return pl.repeat(None, len(values), eager=True).alias(values.name), values.is_not_null()
-    if is_text(dtype) or (values.dtype.is_float() and dtype.is_float()):
-        # Through text, so that the Float32 0.1 meets the Float64 0.1.
-        cast = values.cast(pl.String).cast(dtype, strict=False)
+    if is_text(dtype):
+        cast = _through_text(values, dtype)
         return cast, cast.cast(pl.String).ne_missing(values.cast(pl.String))
+    if values.dtype.is_float() and dtype.is_float():
+        # The Float32 0.1 meets both the Float64 0.1 and its own exact value, 0.10000000149.
+        cast = _through_text(values, dtype)
+        exact, printed = cast.cast(values.dtype), _through_text(cast, values.dtype)
+        return cast, exact.ne_missing(values) & printed.ne_missing(values)
     cast = values.cast(dtype, strict=False)
     return cast, cast.cast(values.dtype, strict=False).ne_missing(values)
+
+
+def _through_text(values: pl.Series, dtype: pl.DataType) -> pl.Series:
+    return values.cast(pl.String).cast(dtype, strict=False)
+
+
+def _respelled(new: pl.Series, old: pl.Series) -> pl.Series:
+    """Floats as Float64, each in the one of its two forms that meets the old floats."""
+    cast, lost = converted(new, old.dtype)
+    if old.dtype == pl.Float64:
+        exact = new.cast(pl.Float64)
+        return exact.zip_with(exact.is_in(old.implode()).fill_null(False), cast)
+    return new.cast(pl.Float64).zip_with(lost, _through_text(cast, pl.Float64()))
 
 
 def unify(
@@ -85,6 +102,8 @@ def unify(
         if before.dtype == after.dtype:
             continue
         require_matching(name, before.dtype, after.dtype)
+        if before.dtype.is_float() and after.dtype.is_float():
+            after = _respelled(after, before)
         widest = pl.String() if is_text(before.dtype) else _supertype(before, after)
         for dtype in before.dtype, after.dtype, widest:
             (first, lost), (second, also_lost) = converted(before, dtype), converted(after, dtype)

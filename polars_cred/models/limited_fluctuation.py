@@ -131,6 +131,9 @@ class LimitedFluctuation(OneResponse, Grouped):
             collective = tree.inside(quotient(moments.total(1).sum(), pl.col("weight").sum()))
             listed = quotient(pl.col("listed_sum"), pl.col("listed"))
             complement = pl.coalesce(moments.mean(layout, 1), listed)
+            if kept is not None:
+                groups = attach(groups, kept.structure, tree.over, {"kept": "collective"})
+                collective = pl.coalesce("kept", collective)
         elif self.complement is not None:
             collective = number(self.complement)
         elif kept is not None:

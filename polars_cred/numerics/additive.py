@@ -62,4 +62,12 @@ def additive_effects(
         for each, totals in zip(by_factor, table.level_weights, strict=True):
             centre += (shift := each[totals > 0].mean())
             each[totals > 0] -= shift
+    elif len(full := [factor for factor, each in enumerate(k) if each == 0]) > 1:
+        # Nothing says which of these carries the level. Equal large variances give equal sums.
+        seen = [table.level_weights[factor] > 0 for factor in full]
+        means = np.array([by_factor[f][at].mean() for f, at in zip(full, seen, strict=True)])
+        shares = 1 / np.array([at.sum() for at in seen])
+        shifts = means.sum() * shares / shares.sum() - means
+        for factor, at, shift in zip(full, seen, shifts, strict=True):
+            by_factor[factor][at] += shift
     return Effects(float(centre), by_factor, cell_z * residual, iterations, settled)

@@ -28,6 +28,7 @@ from polars_cred.numerics.stores import Store
 SMALLEST_RELATIVITY = 1e-12
 _STALE, _SETTLED = 0.05, 1e-13
 _LEAST_DAMPING, _MOST_DAMPING = 1e-7, 1e-2
+_NEWTON_STEPS = 20
 
 
 @dataclass(frozen=True)
@@ -158,7 +159,7 @@ class _Rounds:
         lone = divide(score, np.diag(coupling.design)) * self._units
         unrest = float(np.abs(np.concatenate([lone, *moves, drift])).max())
         if unrest < _SETTLED:
-            return np.zeros_like(point)
+            return self._shared(point, np.zeros_like(point))
         # As in Levenberg's method: far away, directions that the data cannot tell apart hold still.
         damping = min(max(unrest / 10, _LEAST_DAMPING), _MOST_DAMPING)
         units = _units(self.estimates, scales, means.power)
@@ -166,7 +167,27 @@ class _Rounds:
         free, steps, shifts = coupling.newton_step(equations, score, moves, self._anchors())
         for step, move, levels in zip(steps, moves, self.estimates, strict=True):
             np.copyto(step, move, where=levels[-1] <= SMALLEST_RELATIVITY)
-        return np.concatenate([free * self._units, *steps, drift + shifts])
+        return self._shared(point, np.concatenate([free * self._units, *steps, drift + shifts]))
+
+    def _shared(self, point: Floats, step: Floats) -> Floats:
+        """Under a held mean, nothing says which factor of full credibility carries the level.
+
+        End the step where their sums of u − 1 are equal, as equal large variances would.
+        """
+        if self._rescales:
+            return step
+        sizes, moving = [], []
+        for factor, found in enumerate(self.blends):
+            lowest = found.levels[-1]
+            if (lowest.z[lowest.weight > 0] == 1).all():
+                rated = (lowest.weight > 0) & (self.estimates[factor][-1] > SMALLEST_RELATIVITY)
+                sizes.append(np.count_nonzero(lowest.weight))
+                moving.append(self._cuts[factor] + np.flatnonzero(rated))
+        if len(moving) > 1:
+            sums = np.array([np.logaddexp.reduce(point[at] + step[at]) for at in moving])
+            for at, shift in zip(moving, _equal_excess(np.array(sizes), sums) - sums, strict=True):
+                step[at] += shift
+        return step
 
     def _anchors(self) -> dict[int, tuple[int, Floats]]:
         anchors = {}
@@ -175,3 +196,12 @@ class _Rounds:
                 if level.between > 0:
                     anchors[factor] = depth, self.estimates[factor][depth]
         return anchors
+
+
+def _equal_excess(sizes: Floats, logarithms: Floats) -> Floats:
+    """Logarithms with the same sum as these, of numbers that each exceed its size by as much."""
+    gaps, least = np.log(sizes - sizes.min()), logarithms.mean()
+    for _ in range(_NEWTON_STEPS):
+        found = np.logaddexp(gaps, least)
+        least -= (found.sum() - logarithms.sum()) / np.exp(least - found).sum()
+    return np.asarray(np.logaddexp(gaps, least))

@@ -136,3 +136,29 @@ def test_times_in_another_zone_match_by_their_instant(kind, unit):
     old, new = rows.filter(pl.col("quarter") <= 8), rows.filter(pl.col("quarter") > 8)
     in_utc = new.with_columns(pl.col("day").dt.convert_time_zone("UTC").dt.cast_time_unit(unit))
     assert_frame_equal(old.cred.fit(model).update(in_utc).table, rows.cred.fit(model).table)
+
+
+NARROW = pl.Series("k", [0.1, 0.3, 1e15], pl.Float32)
+FLOATS = {
+    "narrow": NARROW,
+    "widened": NARROW.cast(pl.Float64),
+    "printed": pl.Series("k", [0.1, 0.3, 1e15]),
+}
+
+
+@pytest.mark.parametrize("wide", ["widened", "printed"])
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_float32_key_meets_both_its_float64_forms(wide, order):
+    old, new = (pl.DataFrame({"k": FLOATS[n], "y": [1, 5, 9]}) for n in ("narrow", wide)[::order])
+    fit = old.cred.fit(pc.BuhlmannStraub("k", total="y", k=0))
+    assert new.cred.rate(fit, unseen="error")["estimate"].to_list() == [1, 5, 9]
+    updated = fit.update(new).table
+    assert updated["k"].equals(old["k"], check_dtypes=True)
+    assert updated["n"].to_list() == [2, 2, 2]
+
+
+def test_a_float64_that_float32_cannot_hold_is_a_new_level():
+    fit = pl.DataFrame({"k": NARROW, "y": 1}).cred.fit(pc.BuhlmannStraub("k", total="y", k=0))
+    new = pl.DataFrame({"k": [FLOATS["widened"][0], 0.3, 0.3 + 1e-12], "y": 1})
+    assert new.cred.rate(fit, unseen="null")["estimate"].to_list() == [1, 1, None]
+    assert fit.update(new).table["n"].to_list() == [2, 2, 1, 1]

@@ -176,3 +176,39 @@ def test_uk_collision_severity_lies_between_the_mean_and_the_classical_fit(real_
     )
     assert 0.5 < table["estimate"].std() / classical["estimate"].std() < 1
     assert fit.tables["Vehicle_Use"].sort("effect")["Vehicle_Use"][-1] == "Business"
+
+
+UNEVEN = pl.DataFrame(
+    {
+        "a": list("AAABBB"),
+        "b": list("xyzxyz"),
+        "x": [0.1, 0.8, 0.5, 1.5, 2.0, 0.9],
+        "w": [100, 50, 30, 20, 100, 10],
+    }
+)
+UNSEEN = pl.DataFrame({"a": ["new", "A", "A"], "b": ["x", "new", "x"]})
+each_form = pytest.mark.parametrize("form", ["additive", "multiplicative"])
+
+
+def unseen_rates(fit):
+    return UNSEEN.cred.rate(fit)["estimate"]
+
+
+def uneven_fit(by, between, **options):
+    model = pc.Crossed(by, **XW, within=1, between=dict.fromkeys(by, between), **options)
+    return UNEVEN.cred.fit(model)
+
+
+@each_form
+@pytest.mark.parametrize("collective", ["weighted", 0.2, 3.0])
+@pytest.mark.parametrize("by", [BY, BY[::-1]], ids="".join)
+def test_full_credibility_under_a_held_collective_is_the_limit(by, collective, form):
+    full = uneven_fit(by, math.inf, form=form, collective=collective)
+    large = uneven_fit(BY, 1e4, form=form, collective=collective)
+    assert_allclose(unseen_rates(full), unseen_rates(large), rtol=1e-4)
+
+
+@pytest.mark.parametrize("options", [{"form": "additive"}, {}, {"power": 2}], ids=str)
+def test_the_same_rows_again_move_no_rate_of_full_credibility(options):
+    fit = uneven_fit(BY, math.inf, **options)
+    assert_allclose(unseen_rates(fit.update(UNEVEN, refit=False)), unseen_rates(fit), rtol=1e-7)

@@ -174,3 +174,11 @@ def test_invalid_rows_stop_the_fit_or_count_for_nothing(change, message):
 def test_bad_arguments(arguments, message):
     with pytest.raises(pc.CredError, match=message):
         model(**arguments)
+
+
+def test_refit_false_keeps_the_collective_of_a_complement_column():
+    rows = pl.DataFrame({"fleet": ["A", "B"], "claims": [3, 5], "manual": [2.0, 4.0]})
+    model = pc.LimitedFluctuation("fleet", total="claims", claims="claims", complement="manual")
+    fit, new = rows.cred.fit(model), rows.with_columns(manual=9.0)
+    assert fit.update(new, refit=False).structure["collective"].item() == 3
+    assert fit.update(new).structure["collective"].item() == 6
