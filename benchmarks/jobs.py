@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import importlib
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
@@ -9,7 +10,8 @@ from typing import Any
 
 import polars as pl
 
-import polars_cred as pc
+# Loaded here rather than on first use, since no peer's imports are timed either.
+import polars_cred.public as pc
 from benchmarks.data import FACTORS, Data
 
 Timed = Callable[[], object]
@@ -18,18 +20,15 @@ _WARM_UP_ROWS = 20_000
 
 
 def _warmed(data: Data, job: Callable[[pl.LazyFrame], object]) -> Timed:
-    """SciPy is imported on first use, and no peer's imports are timed either."""
+    """A first small run imports the parts of SciPy that the job needs."""
     job(data.scan().head(_WARM_UP_ROWS))
     return lambda: job(data.scan())
 
 
 def table(data: Data, method: str, **arguments: Any) -> Timed:
-    def job(rows: pl.LazyFrame) -> pl.DataFrame:
-        return getattr(rows.cred, method)(**CLAIMS | arguments).collect(engine="streaming")
-
-    import scipy.special  # noqa: F401
-
-    return lambda: job(data.scan())
+    importlib.import_module("scipy.special")
+    arguments = CLAIMS | arguments
+    return lambda: getattr(pc.cred(data.scan()), method)(**arguments).collect(engine="streaming")
 
 
 def _glm(**arguments: Any) -> pc.GLM:

@@ -1,57 +1,43 @@
 """Credibility rating for Polars. Importing it registers `.cred` on DataFrame and LazyFrame.
 
-The public names are those in `__all__`, here and in `datasets`, `plot` and `spark`. Everything
-else is private.
+The names in `__all__` and the module `polars_cred.spark` are the public interface. Every other
+module is private. All are loaded on first use, so that the import costs next to nothing.
 """
 
-from polars_cred import datasets, plot
-from polars_cred.errors import CredError, CredWarning
-from polars_cred.evaluate.by_period import Consistency
-from polars_cred.evaluate.ranking import lift_score
-from polars_cred.evaluate.steps import Stepwise
-from polars_cred.expressions import blend, full_standard, z
-from polars_cred.fit import Fit
-from polars_cred.loading import load
-from polars_cred.models.bayes import Bayes
-from polars_cred.models.buhlmann_straub import BuhlmannStraub
-from polars_cred.models.crossed import Crossed
-from polars_cred.models.glm import GLM
-from polars_cred.models.hierarchical import Hierarchical
-from polars_cred.models.limited_fluctuation import LimitedFluctuation
-from polars_cred.models.multivariate import Multivariate
-from polars_cred.models.nested import Nested
-from polars_cred.models.protocol import Model
-from polars_cred.models.regression import Regression
-from polars_cred.namespace import cred
-from polars_cred.numerics.linear_weights import linear_weights
-from polars_cred.tariff import Tariff
+import importlib as _importlib
+import importlib.util as _util
+import typing as _typing
+
+import polars as _pl
 
 __version__ = "0.1.0"
 
-__all__ = [
-    "GLM",
-    "Bayes",
-    "BuhlmannStraub",
-    "Consistency",
-    "CredError",
-    "CredWarning",
-    "Crossed",
-    "Fit",
-    "Hierarchical",
-    "LimitedFluctuation",
-    "Model",
-    "Multivariate",
-    "Nested",
-    "Regression",
-    "Stepwise",
-    "Tariff",
-    "blend",
-    "cred",
-    "datasets",
-    "full_standard",
-    "lift_score",
-    "linear_weights",
-    "load",
-    "plot",
-    "z",
-]
+
+def _public() -> _typing.Any:
+    """Every first use enters here, so that threads wait for one import and cannot deadlock."""
+    return _importlib.import_module(f"{__name__}.public")
+
+
+if _typing.TYPE_CHECKING:
+    from polars_cred.public import *  # noqa: F403
+else:
+
+    def __getattr__(name: str) -> object:
+        is_module = name.isidentifier() and _util.find_spec(f"{__name__}.{name}")
+        if is_module and name not in ("datasets", "plot"):
+            return _importlib.import_module(f"{__name__}.{name}")
+        if name != "__all__" and name not in _public().__all__:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(_public(), name)
+
+    def __dir__() -> list[str]:
+        return [*__getattr__("__all__"), "__version__"]
+
+
+@_pl.api.register_dataframe_namespace("cred")
+@_pl.api.register_lazyframe_namespace("cred")
+class _Namespace:
+    """Stands in for `namespace.Cred` until a frame asks for it."""
+
+    def __new__(cls, frame: _pl.DataFrame | _pl.LazyFrame) -> _typing.Any:
+        return _public().cred(frame)

@@ -173,7 +173,3 @@ def cred(frame: FrameT) -> Cred[FrameT]:
     (5, 8)
     """
     return Cred(frame)
-
-
-pl.api.register_dataframe_namespace("cred")(Cred)
-pl.api.register_lazyframe_namespace("cred")(Cred)

@@ -22,6 +22,7 @@ LAYERS = [
     {"evaluate", "tariff"},
     {"plot", "excel", "loading"},
     {"namespace", "spark"},
+    {"public"},
     {"__init__"},
 ]
 # `fit.plot` and `write_excel` hand over to the extras, and import them only when called.
@@ -57,8 +58,30 @@ def test_the_numerics_are_free_of_polars():
     assert libraries == {"numpy", "scipy", "polars_cred"}
 
 
-def test_importing_loads_neither_scipy_nor_an_extra():
-    code = "import sys, polars_cred; print(*sys.modules)"
-    loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
+def loaded_by(code):
+    code = f"import sys, polars_cred as pc; {code}; print(*sys.modules)"
+    return set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
+
+
+def test_importing_loads_nothing_but_polars():
+    assert not loaded_by("pass") & {"numpy", "polars_cred.namespace"}
+
+
+def test_the_public_names_load_neither_scipy_nor_an_extra():
+    loaded = loaded_by("from polars_cred import *")
     assert "polars_cred.namespace" in loaded
     assert not loaded & {"scipy", "pyarrow", "tqdm", "altair", "xlsxwriter", "pyspark", "pandas"}
+
+
+def test_the_names_can_be_listed_and_a_misspelt_one_is_missing():
+    assert {"GLM", "datasets", "load"} <= set(dir(polars_cred))
+    assert not hasattr(polars_cred, "GML")
+
+
+def test_a_first_use_from_several_threads_at_once():
+    loaded = loaded_by(
+        "import polars as pl; from concurrent.futures import ThreadPoolExecutor as Pool; "
+        "uses = [lambda: pc.GLM, lambda: pl.DataFrame().cred, lambda: pc.plot]; "
+        "list(Pool(4).map(lambda use: use(), uses))"
+    )
+    assert "polars_cred.namespace" in loaded
