@@ -41,6 +41,10 @@ def _plain(by: str = "fleet", label: str = "Bühlmann–Straub", **arguments: An
     return _table(label, "buhlmann_straub", by=by, **arguments)
 
 
+def _fit(by: str = "fleet") -> Job:
+    return Job("the same by `fit`", "jobs:fit", {"by": by})
+
+
 _HIERARCHICAL = _table("hierarchical", "hierarchical", by=["make", "model"])
 _REGRESSION = _table("regression", "regression", by="fleet", regressors=["year"])
 _MULTIVARIATE = _table(
@@ -51,7 +55,7 @@ _GLM = Job("GLM with credibility", "jobs:glm")
 
 def _scans() -> Iterator[Case]:
     for kind, key in _KEYS.items():
-        jobs = [_bare(key), _plain(key)]
+        jobs = [_bare(key), _plain(key), _fit(key)]
         for millions in 1, 10, 100:
             yield Case(f"scan: {millions}M rows, {kind} keys", Data(millions * MILLION), jobs)
         for passes in 1, 10:
@@ -60,7 +64,7 @@ def _scans() -> Iterator[Case]:
     jobs = [_bare("fleet"), _plain()]
     for form, name in ("file", "one Parquet file"), ("partitioned", "partitioned"), ("csv", "CSV"):
         yield Case(f"scan: 100M rows, {name}", Data(LARGE.rows, form=form), jobs)
-    yield Case("billion: 1B rows, integer keys", Data(LARGE.rows, passes=10), jobs)
+    yield Case("billion: 1B rows, integer keys", Data(LARGE.rows, passes=10), [*jobs, _fit()])
 
 
 def _peers() -> Iterator[Case]:

@@ -31,6 +31,10 @@ def table(data: Data, method: str, **arguments: Any) -> Timed:
     return lambda: getattr(pc.cred(data.scan()), method)(**arguments).collect(engine="streaming")
 
 
+def fit(data: Data, by: str) -> Timed:
+    return lambda: pc.cred(data.scan()).fit(pc.BuhlmannStraub(by, **CLAIMS))
+
+
 def _glm(**arguments: Any) -> pc.GLM:
     return pc.GLM(FACTORS, **{"credibility": "postcode"} | CLAIMS | arguments)
 

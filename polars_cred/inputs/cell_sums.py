@@ -134,4 +134,4 @@ def _report_invalid(source: Source, layout: Layout) -> None:
         rows, record = drop_record(classify(frame, layout).filter(~(USABLE | EMPTY)), layout)
         return rows.with_columns(invalid=True).group_by(keys).agg(pl.col(record).sum())
 
-    warn_of_dropped(source.sums(step, keys).sort(keys), layout)
+    warn_of_dropped(source.sums(step, keys, layout.columns).sort(keys), layout)

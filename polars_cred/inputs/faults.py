@@ -142,7 +142,7 @@ def raise_for_invalid(source: Source, layout: Layout, otherwise: str = _VANISHED
         kinds = invalid.select(fault=_fault_index(faults), example=example)
         return kinds.group_by("fault").agg(pl.len(), pl.col("example").min())
 
-    found = source.sums(step, ["fault"]).sort("fault")
+    found = source.sums(step, ["fault"], layout.columns).sort("fault")
     messages = [
         faults[index].message(counted(rows, "row"), f", such as {text}")
         for index, rows, text in found.select("fault", "len", "example").iter_rows()

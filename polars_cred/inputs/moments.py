@@ -125,7 +125,7 @@ def centre(
             rows = rows.join(means.lazy(), on=keys, nulls_equal=True).select(*keys, **squares)
             return rows.group_by(keys).sum()
 
-        exact = source.sums(step, keys)
+        exact = source.sums(step, keys, layout.columns)
         moments = (
             moments.drop(_products_about_means(layout))
             .join(exact, on=keys, how="left", nulls_equal=True)

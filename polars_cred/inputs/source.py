@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 FrameT = TypeVar("FrameT", pl.DataFrame, pl.LazyFrame)
 Step = Callable[[pl.LazyFrame], pl.LazyFrame]
 
-_BATCH_ROWS = 1 << 19
+_BATCH_ROWS, _SLAB_ROWS = 1 << 19, 1 << 22
 
 
 class Source(Protocol):
@@ -29,8 +29,8 @@ class Source(Protocol):
     def head(self, columns: Sequence[str], rows: int) -> pl.DataFrame:
         """A few rows, for a pilot value or an error message."""
 
-    def sums(self, step: Step, keys: Sequence[str]) -> pl.DataFrame:
-        """Run a step that gives one row per key.
+    def sums(self, step: Step, keys: Sequence[str], columns: Sequence[str]) -> pl.DataFrame:
+        """Run a step that reads these columns, and gives one row per key.
 
         Across parts of the data its numbers must add up; of its text the least is kept.
         """
@@ -53,19 +53,42 @@ class LocalSource:
     def head(self, columns: Sequence[str], rows: int) -> pl.DataFrame:
         return self.frame.select(map(column, columns)).head(rows).collect(engine="streaming")
 
-    def sums(self, step: Step, keys: Sequence[str]) -> pl.DataFrame:
-        return step(self.frame).collect(engine="streaming")
+    def sums(self, step: Step, keys: Sequence[str], columns: Sequence[str]) -> pl.DataFrame:
+        """Slab by slab: with many keys, Polars' own group-by keeps most rows until the last."""
+        rows = self.frame.select(map(column, columns))
+        parts: list[pl.DataFrame] = []
+        for slab in _batches(rows, _SLAB_ROWS):
+            parts.append(step(slab.lazy()).collect(engine="streaming"))
+            if sum(map(len, parts[1:])) > len(parts[0]) + _BATCH_ROWS:
+                parts = [_added_up(parts, keys)]
+        return _added_up(parts, keys) if parts else step(rows.clear()).collect()
 
     def batches(self, step: Step, keys: Sequence[str] = ()) -> Iterator[pl.DataFrame]:
-        with progress("Reading", "rows") as advance:
-            for batch in step(self.frame).collect_batches(
-                chunk_size=_BATCH_ROWS, engine="streaming"
-            ):
-                advance(batch.height)
-                yield batch
+        return _batches(step(self.frame), _BATCH_ROWS)
 
     def hold(self, coder: RowCoder) -> Store:
         return SpilledStore.of(map(coder.learn, self.batches(coder.step)))
+
+
+def _batches(rows: pl.LazyFrame, size: int) -> Iterator[pl.DataFrame]:
+    with progress("Reading", "rows") as advance:
+        for batch in rows.collect_batches(chunk_size=size, engine="streaming"):
+            advance(batch.height)
+            yield batch
+
+
+def _added_up(parts: Sequence[pl.DataFrame], keys: Sequence[str]) -> pl.DataFrame:
+    if len(parts) == 1:
+        return parts[0]
+    rest = {name: dtype for name, dtype in parts[0].schema.items() if name not in keys}
+    return (
+        pl.concat(parts)
+        .group_by(keys)
+        .agg(
+            column(name).min() if dtype == pl.String else column(name).sum()
+            for name, dtype in rest.items()
+        )
+    )
 
 
 def then_whole(

@@ -44,7 +44,7 @@ class GroupSums:
     def read(cls, source: Source, layout: Layout) -> GroupSums:
         layout.check(source)
         pilots = moments.pilot_values(source, layout)
-        raw = source.sums(_step(layout, pilots), keys_of(layout.grain))
+        raw = source.sums(_step(layout, pilots), keys_of(layout.grain), layout.columns)
         return cls(_checked(raw, source, layout, pilots), layout)
 
     def merge(self, new: GroupSums) -> GroupSums:

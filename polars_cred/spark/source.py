@@ -52,11 +52,11 @@ class SparkSource:
         first = Distributed(chosen.frame.limit(rows), chosen.schema)
         return (first.map(_sorted_apart) if len(columns) > 1 else first).collect()
 
-    def sums(self, step: Step, keys: Sequence[str]) -> pl.DataFrame:
+    def sums(self, step: Step, keys: Sequence[str], columns: Sequence[str]) -> pl.DataFrame:
         def summarise(rows: pl.DataFrame) -> pl.DataFrame:
             return _widened(step(rows.lazy()), keys).collect()
 
-        return self._rows.map(summarise).merged(keys).collect()
+        return self._select(columns).map(summarise).merged(keys).collect()
 
     def batches(self, step: Step, keys: Sequence[str]) -> Iterator[pl.DataFrame]:
         def summarise(rows: pl.DataFrame) -> pl.DataFrame:
