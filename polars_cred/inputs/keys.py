@@ -8,15 +8,13 @@ import polars as pl
 
 from polars_cred.errors import CredError, counted, described, warn
 from polars_cred.inputs.columns import is_text
-from polars_cred.inputs.source import FrameT, column
+from polars_cred.inputs.source import KEY_PREFIX, FrameT, column
 
-# No working column starts with this, so a user's key may have any name.
-_PREFIX = "key:"
 _PADDING = " \t\n\r\v\f\0"
 
 
 def key(name: str) -> str:
-    return _PREFIX + name
+    return KEY_PREFIX + name
 
 
 def keys_of(names: Iterable[str]) -> list[str]:
@@ -24,7 +22,7 @@ def keys_of(names: Iterable[str]) -> list[str]:
 
 
 def with_user_names(frame: FrameT) -> FrameT:
-    return frame.rename(lambda name: name.removeprefix(_PREFIX))
+    return frame.rename(lambda name: name.removeprefix(KEY_PREFIX))
 
 
 def with_working_names(frame: pl.DataFrame, names: Sequence[str]) -> pl.DataFrame:

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
 import polars as pl
 
 from polars_cred.errors import CredError
+from polars_cred.inputs.slabs import TooManyKeysError, summed_in_slabs, watching
 from polars_cred.numerics.stores import SpilledStore, Store
 from polars_cred.progress import progress
 
@@ -17,6 +19,8 @@ if TYPE_CHECKING:
 FrameT = TypeVar("FrameT", pl.DataFrame, pl.LazyFrame)
 Step = Callable[[pl.LazyFrame], pl.LazyFrame]
 
+# No working column starts with this, so a user's key may have any name.
+KEY_PREFIX = "key:"
 _BATCH_ROWS, _SLAB_ROWS = 1 << 19, 1 << 22
 
 
@@ -54,14 +58,11 @@ class LocalSource:
         return self.frame.select(map(column, columns)).head(rows).collect(engine="streaming")
 
     def sums(self, step: Step, keys: Sequence[str], columns: Sequence[str]) -> pl.DataFrame:
-        """Slab by slab: with many keys, Polars' own group-by keeps most rows until the last."""
         rows = self.frame.select(map(column, columns))
-        parts: list[pl.DataFrame] = []
-        for slab in _batches(rows, _SLAB_ROWS):
-            parts.append(step(slab.lazy()).collect(engine="streaming"))
-            if sum(map(len, parts[1:])) > len(parts[0]) + _BATCH_ROWS:
-                parts = [_added_up(parts, keys)]
-        return _added_up(parts, keys) if parts else step(rows.clear()).collect()
+        grouped_by = [column(name) for name in columns if KEY_PREFIX + name in keys]
+        with suppress(TooManyKeysError):
+            return step(watching(rows, grouped_by)).collect(engine="streaming")
+        return summed_in_slabs(_batches(rows, _SLAB_ROWS), step, keys)
 
     def batches(self, step: Step, keys: Sequence[str] = ()) -> Iterator[pl.DataFrame]:
         return _batches(step(self.frame), _BATCH_ROWS)
@@ -75,20 +76,6 @@ def _batches(rows: pl.LazyFrame, size: int) -> Iterator[pl.DataFrame]:
         for batch in rows.collect_batches(chunk_size=size, engine="streaming"):
             advance(batch.height)
             yield batch
-
-
-def _added_up(parts: Sequence[pl.DataFrame], keys: Sequence[str]) -> pl.DataFrame:
-    if len(parts) == 1:
-        return parts[0]
-    rest = {name: dtype for name, dtype in parts[0].schema.items() if name not in keys}
-    return (
-        pl.concat(parts)
-        .group_by(keys)
-        .agg(
-            column(name).min() if dtype == pl.String else column(name).sum()
-            for name, dtype in rest.items()
-        )
-    )
 
 
 def then_whole(
