@@ -185,6 +185,8 @@ def _numbered(prefix: str, count: int) -> pl.Series:
 
 def _draw(rng: np.random.Generator, shares: _Floats, rows: int) -> _Codes:
     """As `rng.choice`, whose binary search is several times slower on many levels."""
-    codes = np.repeat(np.arange(len(shares)), rng.multinomial(rows, shares / shares.sum()))
+    # NumPy 2.5 changed the Generator's multinomial draws; RandomState's are frozen.
+    counts = np.random.RandomState(rng.bit_generator).multinomial(rows, shares / shares.sum())
+    codes = np.repeat(np.arange(len(shares)), counts)
     rng.shuffle(codes)
     return codes
