@@ -150,6 +150,13 @@ def raise_for_invalid(source: Source, layout: Layout, otherwise: str = _VANISHED
     raise CredError("\n".join(messages) or otherwise)
 
 
+def overflow_message(name: str) -> str:
+    return (
+        f"The sums of {name!r} overflow. Look for huge values or tiny weights, or choose larger "
+        "units."
+    )
+
+
 def drop_record(rows: pl.LazyFrame, layout: Layout) -> tuple[pl.LazyFrame, list[str]]:
     """Add the columns whose sums tell what invalid="drop" left out, and give their names."""
     if not layout.drop_invalid:

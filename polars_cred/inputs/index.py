@@ -10,7 +10,7 @@ import polars as pl
 from polars_cred.inputs.columns import is_text
 from polars_cred.inputs.finders import finder_of, positions_in
 from polars_cred.inputs.keys import converted, folded
-from polars_cred.inputs.source import column
+from polars_cred.inputs.source import KEY_PREFIX, column
 from polars_cred.numerics.arrays import Ints
 from polars_cred.numerics.codes import Combinations
 
@@ -84,7 +84,7 @@ class Levels:
 
 def _unnamed(values: pl.Series) -> pl.Series:
     """A Series' own methods read a name such as "^a$" as a pattern."""
-    return values if values.name.startswith("key:") else values.alias("key")
+    return values if values.name.startswith(KEY_PREFIX) else values.alias("key")
 
 
 class Index:

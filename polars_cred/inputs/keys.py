@@ -45,6 +45,16 @@ def as_text(name: str) -> pl.Expr:
     return column(name).map_batches(text, pl.String, is_elementwise=True).fill_null("null")
 
 
+def has_label(keys: pl.Schema) -> pl.Expr:
+    """False for the level that blank rows make."""
+    return pl.any_horizontal(
+        pl.col(name).cast(pl.String).str.strip_chars().fill_null("") != ""
+        if is_text(dtype)
+        else pl.col(name).is_not_null()
+        for name, dtype in keys.items()
+    )
+
+
 def require_matching(name: str, fitted: pl.DataType, given: pl.DataType) -> None:
     if pl.Null in (fitted, given) or _kind(fitted) == _kind(given):
         return

@@ -47,4 +47,4 @@ def summed_in_slabs(
 
 
 def _added_up(parts: Sequence[pl.DataFrame], keys: Sequence[str]) -> pl.DataFrame:
-    return pl.concat(parts).group_by(keys).sum()
+    return parts[0] if len(parts) == 1 else pl.concat(parts).group_by(keys).sum()

@@ -11,9 +11,20 @@ import polars as pl
 
 from polars_cred.errors import CredError
 from polars_cred.inputs import moments, periods
-from polars_cred.inputs.columns import is_text
-from polars_cred.inputs.faults import is_record, raise_for_invalid, warn_of_dropped
-from polars_cred.inputs.keys import key, keys_of, unify, warn_of_lookalikes, warn_of_null_key
+from polars_cred.inputs.faults import (
+    is_record,
+    overflow_message,
+    raise_for_invalid,
+    warn_of_dropped,
+)
+from polars_cred.inputs.keys import (
+    has_label,
+    key,
+    keys_of,
+    unify,
+    warn_of_lookalikes,
+    warn_of_null_key,
+)
 from polars_cred.inputs.layout import Layout, named
 from polars_cred.inputs.source import LocalSource, Source, Step, then_whole
 from polars_cred.inputs.suspects import warn_of_totals_row
@@ -108,13 +119,8 @@ def group_moments(sums: pl.LazyFrame, layout: Layout) -> pl.LazyFrame:
 
 def listed_groups(groups: pl.LazyFrame, layout: Layout) -> pl.LazyFrame:
     """Sort the groups, and leave out the one that blank rows make."""
-    keys, schema = keys_of(layout.keys), groups.collect_schema()
-    real = [
-        pl.col(name).cast(pl.String).str.strip_chars().str.len_bytes().fill_null(0) > 0
-        if is_text(schema[name])
-        else pl.col(name).is_not_null()
-        for name in keys
-    ]
+    keys = keys_of(layout.keys)
+    real = [has_label(groups.select(keys).collect_schema())]
     real += [pl.col(named("n", index)) > 0 for index in layout.weights]
     return groups.filter(pl.any_horizontal(real)).sort(keys)
 
@@ -132,10 +138,7 @@ def _checked(
     sums = raw.drop([name for name in raw.columns if is_record(name)])
     amounts = (each for each in sums if each.name.startswith(("weight", "total", "squares")))
     if not all(each.is_finite().all() for each in amounts):
-        overflow = (
-            f"The sums of {layout.responses[0].column!r} overflow. Look for huge values or tiny "
-            "weights, or choose larger units."
-        )
+        overflow = overflow_message(layout.responses[0].column)
         if layout.drop_invalid:
             raise CredError(overflow)
         raise_for_invalid(source, layout, otherwise=overflow)

@@ -28,13 +28,17 @@ class TariffRater:
         }
         raters = [fit._rater for peril in perils.values() for fit in peril.fits]
         self.numbers = list(dict.fromkeys(name for rater in raters for name in rater.numbers))
-        # A fit may stand in several perils.
-        self.shortcuts = [each for rater in dict.fromkeys(raters) for each in shortcuts_of(rater)]
         self.keys: dict[str, pl.DataType] = {}
         for name, dtype in (item for rater in raters for item in rater.keys.items()):
             if self.keys.get(name, pl.Null) == pl.Null:
                 self.keys[name] = dtype
             require_matching(name, self.keys[name], dtype)
+
+    @property
+    def shortcuts(self) -> list[pl.Expr]:
+        # A fit may stand in several perils.
+        fits = dict.fromkeys(fit for peril in self._perils.values() for fit in peril.fits)
+        return [each for fit in fits for each in shortcuts_of(fit._rater)]
 
     def outputs(self, name: str) -> list[str]:
         return [*(f"{name}_{peril}" for peril in self._perils), name]

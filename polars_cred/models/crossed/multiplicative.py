@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from contextlib import closing
 from typing import TYPE_CHECKING
 
@@ -21,6 +22,7 @@ from polars_cred.numerics.irls import Glm
 from polars_cred.numerics.links import link_of
 from polars_cred.numerics.relativities import fit_relativities
 from polars_cred.numerics.stores import Chunk, SpilledStore
+from polars_cred.options import Within
 from polars_cred.progress import progress
 
 if TYPE_CHECKING:
@@ -37,11 +39,10 @@ def solve_multiplicative(model: Crossed, cross: Cross, kept: Solution | None) ->
         )
     mean = cross.table.mean if isinstance(model.collective, str) else model.collective
     scales = None if model.collective == "credibility" else np.ones(len(factors))
+    within: Mapping[str, Within]
     within, between = dict.fromkeys(model._terms, model.within), model._given_between
     if kept is not None:
-        within, between = (
-            dict(kept.structure.select("term", n).rows()) for n in ("within", "between")
-        )
+        within, between = credibility.kept_variances(kept.structure)
         mean, scales = kept.structure["collective"][0], kept.state["scales"]["scale"].to_numpy()
     if mean == 0:
         raise CredError(

@@ -11,9 +11,8 @@ import polars as pl
 
 from polars_cred.errors import counted, warn
 from polars_cred.inputs.index import Levels
-from polars_cred.inputs.keys import first_of, key, keys_of, with_user_names
+from polars_cred.inputs.keys import first_of, has_label, key, keys_of, with_user_names
 from polars_cred.models import thin_data
-from polars_cred.models.glm.terms import has_label
 from polars_cred.numerics.arrays import Floats, Ints, divide, sum_by
 from polars_cred.numerics.codes import Combinations
 from polars_cred.numerics.hierarchy import Factor, Level
@@ -51,6 +50,12 @@ def nodes_of(names: Sequence[str], leaves: pl.DataFrame, rows: Floats) -> list[N
             keys = above[np.unique(parents, return_index=True)[1]]
             rows = sum_by(parents, rows, keys.height)
     return levels
+
+
+def kept_variances(structure: pl.DataFrame) -> tuple[dict[str, float], dict[str, float]]:
+    """An earlier fit's within and between variances, by term."""
+    within, between = (dict(structure.select("term", n).rows()) for n in ("within", "between"))
+    return within, between
 
 
 def factor_of(

@@ -71,9 +71,12 @@ class GlmRater:
         ]
         parts: list[Lookup | RelativityRater] = [*self._terms.values(), *self._factors]
         self.keys = {name: dtype for each in parts for name, dtype in each.keys.items()}
-        lookups = *self._terms.values(), *(each.lowest for each in self._factors)
-        self.shortcuts = [expr for each in lookups for expr in each.index.shortcuts()]
         self.numbers = (*names(model.numeric), *names(model.prior))
+
+    @property
+    def shortcuts(self) -> list[pl.Expr]:
+        lookups = *self._terms.values(), *(each.lowest for each in self._factors)
+        return [expr for each in lookups for expr in each.index.shortcuts()]
 
     def outputs(self, name: str) -> list[str]:
         return [name]

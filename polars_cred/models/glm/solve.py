@@ -219,7 +219,7 @@ def _keep(
     glm = Glm(terms.design, model._family, model._link, slots.free, np.ones(terms.design.size))
     if not factors:
         return _Fitted(Means(glm, slots.values, ()), np.zeros((0, 0)), int(glm.free.sum()), 0, True)
-    within, between = (dict(kept.structure.select("term", n).rows()) for n in ("within", "between"))
+    within, between = credibility.kept_variances(kept.structure)
     arrays = [
         credibility.factor_of(each, within[each[-1].term], between, "moments") for each in factors
     ]

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from polars_cred.errors import CredError
+from polars_cred.inputs.faults import overflow_message
 from polars_cred.models.glm.terms import named_terms
 from polars_cred.numerics.arrays import Flags, Floats
 from polars_cred.numerics.cells import Cells
@@ -59,10 +60,7 @@ def starting_point(
 
 def require_finite(name: str, *sums: float | Floats) -> None:
     if not all(np.isfinite(each).all() for each in sums):
-        raise CredError(
-            f"The sums of {name!r} overflow. Look for huge values or tiny weights, or choose "
-            "larger units."
-        )
+        raise CredError(overflow_message(name))
 
 
 @np.errstate(over="ignore")

@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import polars as pl
 
+from polars_cred.inputs.keys import has_label
 from polars_cred.models.glm.credibility import Rated
 from polars_cred.models.glm.statistics import Scale
-from polars_cred.models.glm.terms import NamedTerm, Terms, has_label, level_text
+from polars_cred.models.glm.terms import NamedTerm, Terms, level_text
 from polars_cred.numerics.arrays import Flags, Floats, divide
 from polars_cred.numerics.level_sums import Means
 from polars_cred.numerics.profiles import Profile

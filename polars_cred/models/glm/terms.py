@@ -13,7 +13,6 @@ import polars as pl
 from polars_cred.errors import CredError, listed, shown
 from polars_cred.inputs.cell_rows import MOST_COLUMNS, too_many_columns
 from polars_cred.inputs.cell_sums import CellSums
-from polars_cred.inputs.columns import is_text
 from polars_cred.inputs.keys import as_text
 from polars_cred.numerics.arrays import Flags, Ints
 from polars_cred.numerics.design import Design, Term
@@ -114,13 +113,3 @@ def level_text(keys: Sequence[str]) -> pl.Expr:
     if keys:
         return pl.when(pl.col(keys[0]).is_not_null()).then(as_text(keys[0]))
     return pl.lit(None, pl.String)
-
-
-def has_label(keys: pl.Schema) -> pl.Expr:
-    """False for the level that blank rows make."""
-    return pl.any_horizontal(
-        pl.col(name).cast(pl.String).str.strip_chars().fill_null("") != ""
-        if is_text(dtype)
-        else pl.col(name).is_not_null()
-        for name, dtype in keys.items()
-    )
