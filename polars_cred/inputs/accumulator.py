@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
-from typing import Any
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from polars_cred.inputs.cell_rows import CELL_SUMS, ENTRY_SUMS, RowCoder, factor_codes
+from polars_cred.inputs.cell_rows import CELL_SUMS, ENTRY_SUMS, Addends, RowCoder, factor_codes
 from polars_cred.numerics.arrays import Ints
 from polars_cred.numerics.cells import chunk_of
 from polars_cred.numerics.codes import Combinations
@@ -17,6 +17,8 @@ from polars_cred.numerics.stores import Chunk
 
 # Past these the sums are no longer small, and are set aside like rows.
 MOST_ENTRIES, MOST_CELLS = 20_000_000, 4_000_000
+# The table of entries is too large for the cache and dear to rebuild, so rows enter it in bulk.
+_ROWS_PER_ENTERING = 1 << 21
 
 
 def summed_chunks(batches: Iterable[pl.DataFrame], coder: RowCoder) -> Iterator[Chunk]:
@@ -31,6 +33,12 @@ def summed_chunks(batches: Iterable[pl.DataFrame], coder: RowCoder) -> Iterator[
     yield sums.finish()
 
 
+class _CodedBatch(NamedTuple):
+    cell: Ints
+    level: Ints
+    addends: Mapping[str, Addends]
+
+
 class _Accumulator:
     def __init__(self, coder: RowCoder) -> None:
         self._coder = coder
@@ -38,21 +46,34 @@ class _Accumulator:
         self._entries = Combinations(2)
         self._by_cell: dict[str, NDArray[Any]] = {name: np.zeros(0) for name in CELL_SUMS}
         self._by_entry: dict[str, NDArray[Any]] = {name: np.zeros(0) for name in ENTRY_SUMS}
+        self._waiting: list[_CodedBatch] = []
 
     def is_full(self) -> bool:
         return len(self._entries) > MOST_ENTRIES or len(self._cells) > MOST_CELLS
 
     def add(self, batch: pl.DataFrame) -> None:
         cell = self._coder.cell_codes(batch, self._cells)
-        _add(self._by_cell, cell, len(self._cells), batch)
+        addends = self._coder.cells.addends(batch)
+        _add(self._by_cell, cell, len(self._cells), addends)
         if self._coder.cells.credibility:
             (names,) = self._coder.cells.credibility
-            entry = self._entries.add([cell, self._coder.codes(batch, names)], batch.height)
-            _add(self._by_entry, entry, len(self._entries), batch)
+            self._waiting.append(_CodedBatch(cell, self._coder.codes(batch, names), addends))
+            if sum(len(each.cell) for each in self._waiting) >= _ROWS_PER_ENTERING:
+                self._enter_waiting()
         else:
-            _add(self._by_entry, cell, len(self._cells), batch)
+            _add(self._by_entry, cell, len(self._cells), addends)
+
+    def _enter_waiting(self) -> None:
+        if not self._waiting:
+            return
+        cells, levels, addends = zip(*self._waiting, strict=True)
+        self._waiting, ends = [], np.cumsum([len(each) for each in cells])
+        entries = self._entries.add([np.concatenate(cells), np.concatenate(levels)], ends[-1])
+        for entry, each in zip(np.split(entries, ends[:-1]), addends, strict=True):
+            _add(self._by_entry, entry, len(self._entries), each)
 
     def finish(self) -> Chunk:
+        self._enter_waiting()
         cells = len(self._by_cell["constant"])
         cell: Ints = np.arange(cells)
         if self._coder.cells.credibility:
@@ -61,12 +82,14 @@ class _Accumulator:
         return chunk_of(cell, self._by_cell | factor_codes(self._cells), self._by_entry, cells)
 
 
-def _add(sums: dict[str, NDArray[Any]], codes: Ints, size: int, batch: pl.DataFrame) -> None:
+def _add(
+    sums: dict[str, NDArray[Any]], codes: Ints, size: int, addends: Mapping[str, Addends]
+) -> None:
     codes = codes.astype(np.intp)
     for name, held in sums.items():
-        # In place, since a second copy of the largest arrays would set the peak of memory.
-        held.resize(size, refcheck=False)
-        values = batch[name].to_numpy().astype(held.dtype, copy=False)
-        # Most rows have no claims.
-        rows = np.flatnonzero(values != 0) if name in ("total", "squares") else slice(None)
-        np.add.at(held, codes[rows], values[rows])
+        if len(held):
+            # In place, since a second copy of the largest arrays would set the peak of memory.
+            held.resize(size, refcheck=False)
+        else:
+            sums[name] = held = np.zeros(size)
+        addends[name].add_to(held, codes)

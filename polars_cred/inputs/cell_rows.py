@@ -4,19 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
 from polars_cred.errors import CredError
+from polars_cred.inputs.categories import CategoryLevels
 from polars_cred.inputs.index import Levels
 from polars_cred.inputs.keys import key, keys_of
 from polars_cred.inputs.layout import Layout
 from polars_cred.inputs.rows import EMPTY, USABLE, classify, number, raw_total, raw_weight, weigh
-from polars_cred.numerics.arrays import Ints
+from polars_cred.numerics.arrays import Floats, Ints, sum_by
 from polars_cred.numerics.cells import chunk_of, narrowed
 from polars_cred.numerics.codes import Combinations
 from polars_cred.numerics.families import Family
@@ -26,6 +26,19 @@ MOST_COLUMNS = 5000
 COUNTS = ("count", "rows_empty", "rows_invalid")
 CELL_SUMS = ("raw_weight", "saturated", "constant")
 ENTRY_SUMS = ("weight", "total", "squares", "count")
+
+
+class Addends(NamedTuple):
+    """What a batch's rows add to one sum. Most rows have no claims, and add to few of the sums."""
+
+    values: NDArray[Any]
+    rows: Ints | slice = slice(None)
+
+    def by(self, codes: Ints, size: int) -> Floats:
+        return sum_by(codes[self.rows], self.values, size)
+
+    def add_to(self, sums: Floats, codes: Ints) -> None:
+        np.add.at(sums, codes[self.rows], self.values.astype(np.float64, copy=False))
 
 
 @dataclass(frozen=True)
@@ -56,40 +69,53 @@ class CellLayout:
         return not (self.layout.covariates or self.has_offset or len(self.credibility) > 1)
 
     def step(self, frame: pl.LazyFrame) -> pl.LazyFrame:
-        """Each row's keys, and numbers that add up. Those of a row that is not usable are 0."""
-        layout, weight, total = self.layout, pl.col("weight"), pl.col("total")
+        """Each row's keys and numbers. Those of a row that is not usable are 0."""
+        layout = self.layout
         (response,) = layout.responses
-        values = {"weight": weight, "total": total, "raw_weight": raw_weight(response)}
-        values["raw_total"] = raw_total(response)
-        if self.summable:
-            values["squares"] = total * total / weight
-        values |= {f"numeric:{i}": number(name) for i, name in enumerate(layout.covariates)}
-        if layout.prior is not None and self.has_offset:
+        values = {"weight": pl.col("weight"), "total": pl.col("total")}
+        if layout.prior is None:
+            # Unscaled, they need no second look at which rows are usable.
+            values = {"weight": raw_weight(response), "total": raw_total(response)}
+        elif self.has_offset:
             values["offset"] = number(layout.prior).log()
-        rows = weigh(classify(frame, layout), layout).select(
+        else:
+            values |= {"raw_weight": raw_weight(response), "raw_total": raw_total(response)}
+        values |= {f"numeric:{i}": number(name) for i, name in enumerate(layout.covariates)}
+        return weigh(classify(frame, layout), layout).select(
             *keys_of(layout.grain),
-            count=USABLE.cast(pl.Int32),
-            rows_empty=EMPTY.cast(pl.Int8),
-            rows_invalid=(~(USABLE | EMPTY)).cast(pl.Int8),
+            count=USABLE,
+            rows_empty=EMPTY,
+            rows_invalid=~(USABLE | EMPTY),
             **{name: pl.when(USABLE).then(value).otherwise(0.0) for name, value in values.items()},
         )
-        likelihood = pl.struct("weight", "total", "raw_weight", "raw_total").map_batches(
-            partial(_likelihood_terms, self.family),
-            pl.Struct({"saturated": pl.Float64, "constant": pl.Float64}),
-            is_elementwise=True,
-        )
-        return rows.with_columns(raw_total=likelihood).unnest("raw_total")
 
+    def addends(self, batch: pl.DataFrame) -> dict[str, Addends]:
+        """What a batch adds to each sum. It holds rows of `step`, or `addable` ones added up."""
+        if "saturated" in batch.columns:
+            return {name: Addends(batch[name].to_numpy()) for name in (*CELL_SUMS, *ENTRY_SUMS)}
+        weight, total = raw = batch["weight"].to_numpy(), batch["total"].to_numpy()
+        if "raw_weight" in batch.columns:
+            raw = batch["raw_weight"].to_numpy(), batch["raw_total"].to_numpy()
+        rows = self.family.telling(*raw)
+        weights, totals = weight[rows], total[rows]
+        with np.errstate(all="ignore"):
+            return {
+                "count": Addends(batch["count"].to_numpy()),
+                "weight": Addends(weight),
+                "raw_weight": Addends(raw[0]),
+                "total": Addends(totals, rows),
+                "squares": Addends(totals * totals / weights, rows),
+                "saturated": Addends(self.family.saturated(weights, totals), rows),
+                "constant": Addends(self.family.constant(raw[0][rows], raw[1][rows]), rows),
+            }
 
-def _likelihood_terms(family: Family, rows: pl.Series) -> pl.Series:
-    """What the rows' own deviance and likelihood need, beyond the sums that the fit needs."""
-    weight, total, raw_weight, raw_total = (each.to_numpy() for each in rows.struct.unnest())
-    with np.errstate(all="ignore"):
-        saturated, constant = (
-            family.saturated(weight, total),
-            family.constant(raw_weight, raw_total),
+    def addable(self, batch: pl.DataFrame) -> pl.DataFrame:
+        """Rows of `step` with a column for each sum, so that those of one key can be added up."""
+        rows = np.arange(batch.height)
+        sums = {name: each.by(rows, batch.height) for name, each in self.addends(batch).items()}
+        return batch.select(*keys_of(self.layout.grain), *COUNTS).with_columns(
+            pl.Series(name, values) for name, values in sums.items() if name not in COUNTS
         )
-    return pl.DataFrame({"saturated": saturated, "constant": constant}).to_struct()
 
 
 class RowCoder:
@@ -98,14 +124,23 @@ class RowCoder:
     def __init__(self, cells: CellLayout, dtypes: dict[str, pl.DataType]) -> None:
         self.cells, self.step = cells, cells.step
         self.counts = dict.fromkeys(COUNTS, 0)
-        self._levels = {
-            name: Levels(pl.Series(key(name), dtype=dtypes[name])) for name in cells.layout.grain
-        }
+        self._dtypes = dtypes
+        self._levels: dict[str, Levels | CategoryLevels] = {}
         self._nested = {names: Combinations(len(names)) for names in cells.credibility if names[1:]}
+
+    def _levels_of(self, name: str, first: pl.Series | None = None) -> Levels | CategoryLevels:
+        """The first batch shows whether a key arrives as categories."""
+        if name not in self._levels:
+            if first is not None and isinstance(first.dtype, pl.Categorical | pl.Enum):
+                self._levels[name] = CategoryLevels(first, self._dtypes[name])
+            else:
+                self._levels[name] = Levels(pl.Series(key(name), dtype=self._dtypes[name]))
+        return self._levels[name]
 
     def codes(self, batch: pl.DataFrame, names: Sequence[str]) -> Ints:
         """The codes for one of the `key_sets`. Once all levels are met, this changes nothing."""
-        columns = [self._levels[name].add(batch[key(name)]) for name in names]
+        keys = {name: batch[key(name)] for name in names}
+        columns = [self._levels_of(name, each).add(each) for name, each in keys.items()]
         if len(names) > 1:
             return self._nested[tuple(names)].add(columns, batch.height)
         if names[0] in self.cells.factors and len(self._levels[names[0]]) > 2 * MOST_COLUMNS:
@@ -123,9 +158,8 @@ class RowCoder:
         """The batch's rows, each an entry of its own."""
         cells = Combinations(len(self.cells.factors))
         cell = self.cell_codes(batch, cells)
-        by_cell = {
-            name: np.bincount(cell, batch[name].to_numpy(), len(cells)) for name in CELL_SUMS
-        }
+        addends = self.cells.addends(batch)
+        by_cell = {name: addends[name].by(cell, len(cells)) for name in CELL_SUMS}
         kept = [name for name in batch.columns if name.startswith(("numeric:", "offset"))]
         by_entry: dict[str, NDArray[Any]] = {
             name: batch[name].to_numpy() for name in ("weight", "total", *kept)
@@ -143,7 +177,7 @@ class RowCoder:
         """For each of the `key_sets`, the keys that its codes stand for."""
         keys = {}
         for names in self.cells.key_sets:
-            values = [self._levels[name].values for name in names]
+            values = [self._levels_of(name).values for name in names]
             if len(names) > 1:
                 codes = self._nested[names].columns()
                 values = [each.gather(at) for each, at in zip(values, codes, strict=True)]

@@ -38,7 +38,7 @@ class CellSums:
         layout.check(source)
         coder = RowCoder(cells, {name: source.schema[name] for name in layout.grain})
         if cells.summable:
-            sums = cls._summed(source.batches(cells.step, keys_of(layout.grain)), coder)
+            sums = cls._summed(source.cell_rows(cells), coder)
         else:
             store = source.hold(coder)
             sums = cls(cells, store, coder.keys(), coder.counts)
@@ -94,7 +94,7 @@ class CellSums:
         return replace(merged, counts={n: self.counts[n] + new.counts[n] for n in COUNTS})
 
     def _as_rows(self) -> Iterator[pl.DataFrame]:
-        """Each entry as a row of `CellLayout.step`; a cell's own sums go with its first."""
+        """Each entry as a row of `CellLayout.addable`; a cell's own sums go with its first."""
         assert isinstance(self.store, SpilledStore)
         for cells in map(Cells, self.store):
             codes = [cells.spread(cells.factor(i)) for i in range(len(self.cells.factors))]

@@ -79,6 +79,8 @@ class _ManyTexts:
 
 
 def _integers(values: pl.Series) -> Ints:
+    if values.dtype.is_integer() and not values.has_nulls():
+        return values.to_numpy().astype(np.int64, copy=False)
     return values.to_physical().cast(pl.Int64, wrap_numerical=True).fill_null(0).to_numpy()
 
 

@@ -14,7 +14,7 @@ from polars_cred.numerics.stores import SpilledStore, Store
 from polars_cred.progress import progress
 
 if TYPE_CHECKING:
-    from polars_cred.inputs.cell_rows import RowCoder
+    from polars_cred.inputs.cell_rows import CellLayout, RowCoder
 
 FrameT = TypeVar("FrameT", pl.DataFrame, pl.LazyFrame)
 Step = Callable[[pl.LazyFrame], pl.LazyFrame]
@@ -22,6 +22,7 @@ Step = Callable[[pl.LazyFrame], pl.LazyFrame]
 # No working column starts with this, so a user's key may have any name.
 KEY_PREFIX = "key:"
 _BATCH_ROWS, _SLAB_ROWS = 1 << 19, 1 << 22
+_LEAST_BATCH_ROWS = 1 << 15
 
 
 class Source(Protocol):
@@ -39,8 +40,8 @@ class Source(Protocol):
         Across parts of the data its numbers must add up; of its text the least is kept.
         """
 
-    def batches(self, step: Step, keys: Sequence[str]) -> Iterator[pl.DataFrame]:
-        """Run a row-by-row step. Rows that share the keys may arrive already added up."""
+    def cell_rows(self, cells: CellLayout) -> Iterator[pl.DataFrame]:
+        """A GLM's rows in batches. Those that share their keys may arrive already added up."""
 
     def hold(self, coder: RowCoder) -> Store:
         """Keep the coded rows for repeated passes."""
@@ -64,18 +65,44 @@ class LocalSource:
             return step(watching(rows, grouped_by)).collect(engine="streaming")
         return summed_in_slabs(_batches(rows, _SLAB_ROWS), step, keys)
 
-    def batches(self, step: Step, keys: Sequence[str] = ()) -> Iterator[pl.DataFrame]:
+    def batches(self, step: Step) -> Iterator[pl.DataFrame]:
+        """Run a row-by-row step."""
         return _batches(step(self.frame), _BATCH_ROWS)
 
+    def cell_rows(self, cells: CellLayout) -> Iterator[pl.DataFrame]:
+        return _as_they_come(cells.step(self._categorised(cells)))
+
     def hold(self, coder: RowCoder) -> Store:
-        return SpilledStore.of(map(coder.learn, self.batches(coder.step)))
+        rows = coder.step(self._categorised(coder.cells))
+        return SpilledStore.of(map(coder.learn, _batches(rows, _BATCH_ROWS)))
+
+    def _categorised(self, cells: CellLayout) -> pl.LazyFrame:
+        """Polars turns text into categories on every core, and from Parquet almost for free."""
+        return self.frame.with_columns(
+            column(name).cast(pl.Categorical(pl.Categories.random()))
+            for name in cells.layout.grain
+            if self.schema[name] == pl.String
+        )
 
 
-def _batches(rows: pl.LazyFrame, size: int) -> Iterator[pl.DataFrame]:
+def _batches(rows: pl.LazyFrame, size: int | None) -> Iterator[pl.DataFrame]:
     with progress("Reading", "rows") as advance:
         for batch in rows.collect_batches(chunk_size=size, engine="streaming"):
             advance(batch.height)
             yield batch
+
+
+def _as_they_come(rows: pl.LazyFrame) -> Iterator[pl.DataFrame]:
+    """Polars' own batches, which NumPy reads without a copy. Only small ones are put together."""
+    small: list[pl.DataFrame] = []
+    waiting = 0
+    for batch in _batches(rows, None):
+        small.append(batch)
+        if (waiting := waiting + batch.height) >= _LEAST_BATCH_ROWS:
+            yield from pl.concat(small).iter_slices(_BATCH_ROWS)
+            small, waiting = [], 0
+    if small:
+        yield from pl.concat(small).iter_slices(_BATCH_ROWS)
 
 
 def then_whole(

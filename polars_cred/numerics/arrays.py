@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,13 @@ from numpy.typing import ArrayLike, NDArray
 Floats = NDArray[np.float64]
 Ints = NDArray[np.signedinteger[Any]]
 Flags = NDArray[np.bool_]
+
+_BLOCK = 1 << 15
+
+
+def blocks(size: int) -> Iterator[slice]:
+    """Slices short enough for a chain of operations on one to stay in the processor's cache."""
+    return (slice(start, start + _BLOCK) for start in range(0, size, _BLOCK))
 
 
 def sum_by(codes: Ints, values: NDArray[Any], size: int) -> Floats:

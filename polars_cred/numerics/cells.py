@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 _CHUNK_ENTRIES = 1 << 20
+_CLAIMS = "claims:"
 
 
 class Cells:
@@ -35,7 +36,9 @@ class Cells:
 
     @cached_property
     def starts(self) -> Ints:
-        return np.concatenate([[0], np.cumsum(self.sizes)]).astype(np.int32)
+        starts = np.zeros(len(self) + 1, np.int32)
+        np.cumsum(self.sizes, out=starts[1:])
+        return starts
 
     @property
     def squares(self) -> Floats:
@@ -50,6 +53,12 @@ class Cells:
     @property
     def offset(self) -> Floats | None:
         return self.chunk.get("entry:offset")
+
+    @property
+    def claims(self) -> Cells:
+        """The same cells, for `matrix`, perhaps without the entries that have no claims."""
+        names = [name for name in self.chunk if name.startswith(_CLAIMS)]
+        return Cells({n.removeprefix(_CLAIMS): self.chunk[n] for n in names}) if names else self
 
     def summed(self, name: str) -> Floats:
         """One of the sums that are kept by cell."""
@@ -81,7 +90,7 @@ class Cells:
 
     def where(self, kept: Flags) -> Chunk:
         """The chunk with only these cells."""
-        return _picked(self.chunk, kept, self.spread(kept))
+        return _with_claims(_picked(self.chunk, kept, self.spread(kept)))
 
     def pieces(self) -> Iterator[Chunk]:
         """Views that are small enough for their working arrays not to matter."""
@@ -89,30 +98,46 @@ class Cells:
         cuts = np.unique(np.r_[np.searchsorted(self.starts, marks), len(self)])
         for first, last in zip(np.r_[0, cuts[:-1]], cuts, strict=True):
             entries = slice(self.starts[first], self.starts[last])
-            yield _picked(self.chunk, slice(first, last), entries)
+            yield _with_claims(_picked(self.chunk, slice(first, last), entries))
 
 
 def _picked(chunk: Chunk, cells: Flags | slice, entries: Flags | slice) -> Chunk:
     return {
         name: values[cells if name.startswith("cell:") else entries]
         for name, values in chunk.items()
+        if not name.startswith(_CLAIMS)
     }
+
+
+def _with_claims(chunk: Chunk) -> Chunk:
+    """Copy out the summed entries that have claims, if they are few, for every round to use."""
+    if not {"entry:squares", "entry:level:0"} <= chunk.keys():
+        return chunk
+    cells = Cells(chunk)
+    some = np.flatnonzero((cells.total != 0) | (cells.squares != 0))
+    if 4 * len(some) > len(cells.total):
+        return chunk
+    claims = {name: each[some] for name, each in chunk.items() if name.startswith("entry:")}
+    claims["cell:size"] = np.diff(np.searchsorted(some, cells.starts))
+    return chunk | {_CLAIMS + name: values for name, values in claims.items()}
 
 
 def chunk_of(
     cell: Ints, by_cell: Mapping[str, NDArray[Any]], by_entry: dict[str, NDArray[Any]], cells: int
 ) -> Chunk:
     """Bring each cell's entries together, without those that lack weight. Empties `by_entry`."""
-    order = np.argsort(narrowed(cell, cells), kind="stable")
     used = by_entry["weight"] > 0
-    if not used.all():
-        order, cell = order[used[order]], cell[used]
-    sizes = np.bincount(cell, minlength=cells).astype(np.int32)
+    order: Ints | slice = slice(None)
+    if not used.all() or (cell[1:] < cell[:-1]).any():
+        order = np.argsort(narrowed(cell, cells), kind="stable")
+        order = order if used.all() else order[used[order]]
+    sizes = np.diff(np.searchsorted(cell[order], np.arange(cells + 1, dtype=cell.dtype)))
+    sizes = sizes.astype(np.int32)
     chunk = {
         f"cell:{name}": values[sizes > 0] for name, values in {**by_cell, "size": sizes}.items()
     }
     # One at a time, so that only one array is ever held twice.
-    chunk |= {f"entry:{name}": by_entry.pop(name).take(order) for name in list(by_entry)}
+    chunk |= {f"entry:{name}": by_entry.pop(name)[order] for name in list(by_entry)}
     view = Cells(chunk)
     chunk["cell:weight"], chunk["cell:total"] = view.gather(view.weight), view.gather(view.total)
     chunk["cell:count"] = view.gather(view.count)

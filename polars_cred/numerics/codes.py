@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from polars_cred.numerics.arrays import Ints
+from polars_cred.numerics.arrays import Flags, Ints, blocks
 
 # A direct table is quicker than hashing, and is used while it stays this small.
 _ALWAYS_DIRECT, _NEVER_DIRECT, _SLOTS_PER_VALUE = 1 << 18, 1 << 26, 64
@@ -15,7 +15,35 @@ _GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # Fibonacci hashing: the product's top 
 
 def distinct(values: Ints) -> Ints:
     ordered = np.sort(values)
-    return ordered[np.r_[True, ordered[1:] != ordered[:-1]]] if len(ordered) else ordered
+    return ordered.compress(_is_first(ordered))
+
+
+def _is_first(ordered: Ints) -> Flags:
+    first = np.ones(len(ordered), bool)
+    np.not_equal(ordered[1:], ordered[:-1], out=first[1:])
+    return first
+
+
+def _ranked(values: Ints) -> tuple[Ints, Ints]:
+    """The distinct values in rising order, and each value's place among them."""
+    low, bits = int(values.min()), len(values).bit_length()
+    if (int(values.max()) - low).bit_length() + bits > 63:
+        return np.unique(values, return_inverse=True)
+    # Sorting values that carry their row in their low bits is thrice as quick as an argsort.
+    tagged = np.arange(len(values), dtype=np.int64)
+    for block in blocks(len(values)):
+        tagged[block] |= (values[block] - low) << bits
+    tagged.sort()
+    ranks, size, last = np.empty(len(values), np.int32), 0, -1
+    for block in blocks(len(values)):
+        ordered = tagged[block] >> bits
+        first = _is_first(ordered)
+        first[0], last = ordered[0] != last, ordered[-1]
+        ranks[tagged[block] & ((1 << bits) - 1)] = np.cumsum(first, dtype=np.int32) + (size - 1)
+        new = ordered.compress(first)
+        tagged[size : size + len(new)] = new + low  # Over tags that are spent.
+        size += len(new)
+    return tagged[:size], ranks
 
 
 class IntegerCodes:
@@ -24,7 +52,7 @@ class IntegerCodes:
     def __init__(self, values: Ints | None = None) -> None:
         self._parts = [np.empty(0, np.int64) if values is None else values]
         self.size = len(self._parts[0])
-        self._rebuild()
+        self._is_built = False  # Values that come all at once never need the table.
 
     @property
     def values(self) -> Ints:
@@ -41,6 +69,7 @@ class IntegerCodes:
         slots = span + span // 8 + 1 if self._direct else 1 << max(16, (3 * self.size).bit_length())
         self._codes = np.full(slots, -1, np.int32)
         self._place(values, 0)
+        self._is_built = True
 
     def _slots(self, values: Ints) -> Ints:
         if self._direct:
@@ -66,10 +95,15 @@ class IntegerCodes:
 
     def find(self, values: Ints) -> Ints:
         """The code of each value, or -1."""
+        if not self._is_built:
+            self._rebuild()
+        if self._direct:
+            codes = np.empty(len(values), np.int32)
+            for block in blocks(len(values)):
+                self._codes.take(self._slots(values[block]), out=codes[block], mode="clip")
+            return codes
         slots = self._slots(values)
         codes = self._codes.take(slots)
-        if self._direct:
-            return codes
         astray = np.flatnonzero((self.values.take(codes) != values) & (codes >= 0))
         while len(astray):
             slots[astray] += 1
@@ -80,7 +114,9 @@ class IntegerCodes:
     def add(self, values: Ints) -> Ints:
         """The code of each value, making codes for those that are new."""
         if not self.size and len(values):
-            self._append(distinct(values))
+            self._parts[0], codes = _ranked(values)
+            self.size, self._is_built = len(self._parts[0]), False
+            return codes
         codes = self.find(values)
         missing = np.flatnonzero(codes < 0)
         if len(missing):
@@ -130,9 +166,11 @@ class Combinations:
         for position, (members, _) in enumerate(self._stages):
             if position:
                 packed = code(self._stages[position - 1][1], packed).astype(np.int64)
-            for column in members:
-                packed *= self._widths[column]
-                packed += columns[column]
+            for block in blocks(len(packed)):
+                digits = packed[block]
+                for column in members:
+                    digits *= self._widths[column]
+                    digits += columns[column][block]
         return packed
 
     def find(self, columns: Sequence[Ints], rows: int) -> Ints:
@@ -160,11 +198,14 @@ class Combinations:
 
     def columns(self) -> list[Ints]:
         """Each column's code in every combination."""
-        columns: list[Ints] = []
-        packed: Ints | slice = slice(None)
-        for members, codes in reversed(self._stages):
-            packed = codes.values[packed]
-            for column in reversed(members):
-                columns.insert(0, (packed % self._widths[column]).astype(np.int32))
-                packed = packed // self._widths[column]
-        return columns
+        columns = [np.empty(len(self), np.int32) for _ in self._widths]
+        for block in blocks(len(self)):
+            packed: Ints | slice = block
+            for members, codes in reversed(self._stages):
+                packed = codes.values[packed]
+                for column in reversed(members):
+                    # NumPy divides by a constant far quicker than it takes a remainder.
+                    higher = packed // self._widths[column]
+                    columns[column][block] = packed - higher * self._widths[column]
+                    packed = higher
+        return list(columns)

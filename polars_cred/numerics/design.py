@@ -35,8 +35,8 @@ class Term:
         return math.prod(self.shape)
 
     def codes(self, cells: Cells) -> Ints:
-        codes = np.zeros(len(cells), np.intp)
-        for factor, levels in zip(self.factors, self.shape, strict=True):
+        codes = cells.factor(self.factors[0]) if self.factors else np.zeros(len(cells), np.intp)
+        for factor, levels in zip(self.factors[1:], self.shape[1:], strict=True):
             codes = codes * levels + cells.factor(factor)
         return codes
 
@@ -111,7 +111,9 @@ class ChunkDesign:
             if group.multiplier is not None and not group.has_factors:
                 predictor += group.times(coefficients[group.terms[0][0]])
                 continue
-            part = np.sum([coefficients[slots][codes] for slots, codes in group.terms], axis=0)
+            part = np.zeros(len(self._cells))
+            for slots, codes in group.terms:
+                part += coefficients[slots].take(codes)
             predictor += group.times(self._cells.spread(part) if self.by_entry else part)
         return predictor
 
@@ -143,22 +145,32 @@ class ChunkDesign:
                     information[columns, rows] = block.reshape(height, width).T
         return information
 
-    def crossed(self, by_entry: Floats, factor: int, levels: int) -> csr_array[Any]:
-        """X′ diag(values) Z, for the indicators Z of a credibility factor's levels."""
-        from scipy.sparse import csc_array, csr_array
+    def crossed(
+        self, by_entry: Floats, factor: int, levels: int, by_cell: Floats | float = 1.0
+    ) -> csr_array[Any]:
+        """X′ diag(by_entry · by_cell) Z, for the indicators Z of a credibility factor's levels."""
+        from scipy.sparse import csc_array, vstack
 
-        crossed = csr_array((self._size, levels))
+        blocks: dict[int, csr_array[Any]] = {}
         for group in self._groups:
-            slots = np.stack([each.start + codes for each, codes in group.terms], axis=1)
-            starts = np.arange(0, slots.size + 1, slots.shape[1], dtype=np.int32)
-            indicators = csc_array(
-                (np.ones(slots.size), slots.ravel().astype(np.int32), starts),
-                shape=(self._size, len(slots)),
-            )
-            crossed += indicators.tocsr() @ self._cells.matrix(
-                group.times(by_entry), factor, levels
-            )
-        return crossed
+            matrix = self._cells.matrix(group.times(by_entry), factor, levels)
+            values = np.broadcast_to(by_cell, len(self._cells)).copy()
+            starts, last = np.arange(len(values) + 1, dtype=np.int32), None
+            for slots, codes in sorted(group.terms, key=lambda term: _width(term[0]) == 1):
+                if _width(slots) == 1 and last is not None:
+                    # Every term covers all cells, so a lone slot is the sum of another term's.
+                    blocks[slots.start] = _summed_rows(last)
+                    continue
+                shape = _width(slots), len(values)
+                indicators = csc_array((values, codes.astype(np.int32), starts), shape=shape)
+                blocks[slots.start] = last = indicators.tocsr() @ matrix
+        return vstack([blocks[start] for start in sorted(blocks)], format="csr")
+
+
+def _summed_rows(matrix: csr_array[Any]) -> csr_array[Any]:
+    from scipy.sparse import csr_array
+
+    return csr_array(matrix.sum(axis=0)[None])
 
 
 def _width(slots: slice) -> int:

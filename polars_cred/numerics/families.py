@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from polars_cred.numerics.arrays import Flags, Floats, divide, raised
+from polars_cred.numerics.arrays import Flags, Floats, Ints, divide, raised
 
 POWERS = {"normal": 0.0, "poisson": 1.0, "gamma": 2.0, "inverse_gaussian": 3.0}
 
@@ -35,6 +35,10 @@ class Family(ABC):
     @abstractmethod
     def kernel(self, weight: Floats, total: Floats, mean: Floats) -> Floats:
         """The part of the log-likelihood that depends on the mean: T θ − W b(θ)."""
+
+    def telling(self, weight: Floats, total: Floats) -> Ints:
+        """The rows outside which the total, `saturated` and `constant` are all 0."""
+        return np.flatnonzero((weight if self.name == "normal" else total) != 0)
 
     def saturated(self, weight: Floats, total: Floats) -> Floats:
         """The kernel at the observed ratio, which tends to 0 where that is on the boundary."""
@@ -100,7 +104,7 @@ class PowerFamily(Family):
 
     def constant(self, weight: Floats, total: Floats) -> Floats:
         values = np.zeros_like(weight)
-        some = np.flatnonzero((weight if self.name == "normal" else total) != 0)
+        some = self.telling(weight, total)
         weight, total = weight[some], total[some]
         if self.name == "poisson":
             values[some] = _poisson_peak(total)

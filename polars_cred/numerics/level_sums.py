@@ -8,7 +8,7 @@ from itertools import combinations
 
 import numpy as np
 
-from polars_cred.numerics.arrays import Floats, raised, sum_by
+from polars_cred.numerics.arrays import Floats, blocks, raised, sum_by
 from polars_cred.numerics.cells import Cells
 from polars_cred.numerics.design import ChunkDesign
 from polars_cred.numerics.irls import Glm
@@ -43,7 +43,7 @@ class Means:
         """The score, then for each factor Σ w μ^(2−p), Σ w y μ^(1−p) and Σ w y² μ^(−p) by level."""
         cells, power = Cells(chunk), self.power
         design, tariff = self._tariff(cells)
-        if len(self.relativities) == 1 and not design.by_entry:
+        if self._is_separable(design):
             return self._experience_by_products(cells, design, tariff)
         mean = self._by_entry(cells, design, tariff)
         expected, actual = cells.weight * mean, cells.total
@@ -61,18 +61,26 @@ class Means:
     def _experience_by_products(self, cells: Cells, design: ChunkDesign, tariff: Floats) -> Totals:
         """The same for one factor, where m is by cell and u by level: matrix–vector products."""
         (relativity,), by_cell, by_level = self.relativities, [], []
-        for values, exponent in (cells.weight, 2), (cells.total, 1), (cells.squares, 0):
-            matrix = cells.matrix(values, 0, len(relativity))
+        claims = cells.claims
+        sums = (cells, cells.weight, 2), (claims, claims.total, 1), (claims, claims.squares, 0)
+        for entries, values, exponent in sums:
+            matrix = entries.matrix(values, 0, len(relativity))
             m, u = (raised(each, exponent - self.power) for each in (tariff, relativity))
             by_level.append(u * (matrix.T @ m))
             if exponent:
                 by_cell.append(m * (matrix @ u))
         return design.score(by_cell[1] - by_cell[0]), np.array(by_level)
 
+    def _is_separable(self, design: ChunkDesign) -> bool:
+        """Whether m is by cell and u by level, so that sums over entries are matrix products."""
+        return len(self.relativities) == 1 and not design.by_entry
+
     def information(self, chunk: Chunk) -> Totals:
         """Fisher's: of the design, of it with each factor, and of each pair of factors."""
         cells = Cells(chunk)
         design, tariff = self._tariff(cells)
+        if self._is_separable(design):
+            return self._information_by_products(cells, design, tariff)
         weight = cells.weight * raised(self._by_entry(cells, design, tariff), 2 - self.power)
         sizes = list(map(len, self.relativities))
         return (
@@ -84,18 +92,38 @@ class Means:
             ),
         )
 
+    def _information_by_products(self, cells: Cells, design: ChunkDesign, tariff: Floats) -> Totals:
+        m, u = (raised(each, 2 - self.power) for each in (tariff, *self.relativities))
+        crossed = design.crossed(cells.weight, 0, len(u), m)
+        crossed.data *= u.take(crossed.indices)
+        return design.information(m * (cells.matrix(cells.weight, 0, len(u)) @ u)), crossed
+
+    def _summed(self, cells: Cells, design: ChunkDesign, values: Floats, exponent: float) -> Floats:
+        """Σ values · u^exponent, for each of the design's rows."""
+        if self._is_separable(design):
+            (relativity,) = self.relativities
+            return np.asarray(cells.matrix(values, 0, len(relativity)) @ relativity**exponent)
+        for factor, relativity in enumerate(self.relativities):
+            values = values * raised(relativity, exponent).take(cells.level(factor))
+        return design.from_entries(values)
+
     def balance(self, chunk: Chunk) -> Totals:
         """Σ w m^(1−p) y and Σ w m^(1−p) μ."""
         cells = Cells(chunk)
         design, tariff = self._tariff(cells)
-        scale = design.to_entries(tariff ** (1 - self.power))
-        return scale @ cells.total, scale @ (cells.weight * self._by_entry(cells, design, tariff))
+        scale = tariff ** (1 - self.power)
+        return scale @ design.total, (scale * tariff) @ self._summed(cells, design, cells.weight, 1)
 
     def goodness(self, chunk: Chunk) -> Totals:
         """The rows' deviance and Pearson's χ², and the raw squares that χ² is what is left of."""
         cells, family = Cells(chunk), self.glm.family
-        mean = self._by_entry(cells, *self._tariff(cells))
-        kernel = family.kernel(cells.weight, cells.total, mean).sum()
-        squares, precision = cells.squares, 1 / family.variance(mean)
-        pearson = precision @ (squares - mean * (2 * cells.total - cells.weight * mean))
-        return 2 * (cells.summed("saturated").sum() - kernel), pearson, precision @ squares
+        means, all_squares, sums = self._by_entry(cells, *self._tariff(cells)), cells.squares, []
+        for block in blocks(len(means)):
+            weight, total, squares = cells.weight[block], cells.total[block], all_squares[block]
+            mean = means[block]
+            precision = 1 / family.variance(mean)
+            pearson = precision * (squares - mean * (2 * total - weight * mean))
+            terms = family.kernel(weight, total, mean), pearson, precision * squares
+            sums.append([each.sum() for each in terms])
+        kernel, pearson, squares = np.reshape(sums, (-1, 3)).sum(axis=0)
+        return 2 * (cells.summed("saturated").sum() - kernel), pearson, squares

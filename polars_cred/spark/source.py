@@ -58,9 +58,12 @@ class SparkSource:
 
         return self._select(columns).map(summarise).merged(keys).collect()
 
-    def batches(self, step: Step, keys: Sequence[str]) -> Iterator[pl.DataFrame]:
+    def cell_rows(self, cells: CellLayout) -> Iterator[pl.DataFrame]:
+        keys = keys_of(cells.layout.grain)
+
         def summarise(rows: pl.DataFrame) -> pl.DataFrame:
-            return _added_by(step(rows.lazy()), keys).collect()
+            addable = cells.addable(cells.step(rows.lazy()).collect())
+            return _added_by(addable.lazy(), keys).collect()
 
         return self._rows.map(summarise).merged(keys).stream()
 
@@ -99,7 +102,7 @@ def _sorted_apart(rows: pl.DataFrame) -> pl.DataFrame:
 
 def _widened(frame: pl.LazyFrame, keys: Sequence[str]) -> pl.LazyFrame:
     """Small integers wrap when Polars adds them, and Spark has no unsigned ones."""
-    return frame.with_columns((cs.integer() - cs.by_name(keys)).cast(pl.Int64))
+    return frame.with_columns(((cs.integer() | cs.boolean()) - cs.by_name(keys)).cast(pl.Int64))
 
 
 def _added_by(rows: pl.LazyFrame, keys: Sequence[str]) -> pl.LazyFrame:

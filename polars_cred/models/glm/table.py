@@ -52,7 +52,7 @@ def coefficients(
 
 
 def _beside_keys(terms: Terms, term: NamedTerm, **columns: np.ndarray) -> pl.DataFrame:
-    return pl.DataFrame(columns, nan_to_null=True).with_columns(terms.keys(term))
+    return pl.DataFrame(columns, nan_to_null=True).hstack(terms.keys(term))
 
 
 def of_terms(
@@ -65,8 +65,8 @@ def of_terms(
 ) -> pl.DataFrame:
     """`freedom` is that of the dispersion, if it was estimated."""
     parts = [_ordinary(terms, term, slots, sums, state) for term, slots in terms]
-    parts += [_by_credibility(each, model._family.power or 0.0) for each in rated]
-    table = pl.concat(parts, how="diagonal")
+    parts += [_by_credibility(each, model._family.power or 0.0).lazy() for each in rated]
+    table = pl.concat(parts, how="diagonal").collect(engine="in-memory")
     coefficient, error = pl.col("coefficient"), pl.col("std_error")
     lower, upper = coefficient - _QUANTILE * error, coefficient + _QUANTILE * error
     if model._link.multiplies:
@@ -83,21 +83,21 @@ def of_terms(
 
 def _ordinary(
     terms: Terms, term: NamedTerm, slots: slice, sums: Profile, state: Mapping[str, pl.DataFrame]
-) -> pl.DataFrame:
+) -> pl.LazyFrame:
     observed = divide(sums.total[slots], sums.weight[slots], np.nan)
-    table = _beside_keys(terms, term, weight=sums.raw_weight[slots], observed=observed)
-    keys, fitted = table.columns[2:], state[f"term:{term.name}"].drop("column")
+    own = _beside_keys(terms, term, weight=sums.raw_weight[slots], observed=observed)
+    keys = pl.Schema({name: own.schema[name] for name in own.columns[2:]})
+    table, fitted = own.lazy(), state[f"term:{term.name}"].lazy().drop("column")
     if keys:
-        fitted = fitted.cast({name: table.schema[name] for name in keys})
-        table = table.join(fitted, on=keys, how="left", nulls_equal=True).sort(keys)
+        table = table.join(fitted.cast(keys), on=keys.names(), how="left", nulls_equal=True)
         # A level without weight is listed, but not the blank rows' level, nor every empty pair.
-        listed = has_label(table.select(keys).schema) & (len(keys) == 1 and not term.numerics)
-        table = table.filter((pl.col("weight") > 0) | listed)
+        listed = has_label(keys) & (len(keys) == 1 and not term.numerics)
+        table = table.filter((pl.col("weight") > 0) | listed).sort(keys.names())
     else:
-        table = table.hstack(fitted)
+        table = table.join(fitted, how="cross")
     return table.with_columns(
-        term=pl.lit(term.name), level=level_text(keys), z=pl.lit(None, pl.Float64)
-    ).drop(keys)
+        term=pl.lit(term.name), level=level_text(keys.names()), z=pl.lit(None, pl.Float64)
+    ).drop(keys.names())
 
 
 def _by_credibility(rated: Rated, power: float) -> pl.DataFrame:

@@ -76,6 +76,8 @@ class Terms:
         return list(np.indices(shape).reshape(len(shape), math.prod(shape)))
 
     def keys(self, term: NamedTerm) -> pl.DataFrame:
+        if len(term.factors) == 1:
+            return self.levels[term.factors[0]].to_frame()
         pairs = zip(term.factors, self.codes(term), strict=True)
         return pl.DataFrame([self.levels[name].gather(codes) for name, codes in pairs])
 

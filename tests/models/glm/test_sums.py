@@ -72,6 +72,7 @@ def test_order_batches_and_spilling_change_nothing(monkeypatch, options, path):
         monkeypatch.setattr(stores, "MEMORY_BYTES", 0)
     if path == "overflow":
         monkeypatch.setattr(accumulator, "MOST_ENTRIES", 10)
+        monkeypatch.setattr(accumulator, "_ROWS_PER_ENTERING", 300)
         monkeypatch.setattr(accumulator, "MOST_CELLS", 2)
     assert_same(fitted(ROWS.sort("model", "age", descending=True).lazy(), **options), whole)
 
@@ -150,6 +151,7 @@ def test_rows_that_cannot_be_summed_cannot_be_updated(options):
 def test_sums_that_overflowed_cannot_be_updated(monkeypatch):
     monkeypatch.setattr(source, "_BATCH_ROWS", 200)
     monkeypatch.setattr(accumulator, "MOST_ENTRIES", 10)
+    monkeypatch.setattr(accumulator, "_ROWS_PER_ENTERING", 300)
     with pytest.raises(pc.CredError, match="holds no sums"):
         fitted(ROWS, credibility="model").update(ROWS)
 
