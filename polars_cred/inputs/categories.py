@@ -34,7 +34,8 @@ class CategoryLevels:
         numbers = values.to_physical()
         if numbers.has_nulls():
             numbers = numbers.cast(pl.Int64).fill_null(-1)
-        slots = np.add(numbers.to_numpy(), 1, dtype=np.intp)
+        slots = numbers.to_numpy().astype(np.intp)
+        slots += 1
         if not self._size and len(early := slots[:_EARLY_ROWS]):
             # A factor's few levels show early, which spares a search of the whole batch for them.
             self._extend(values, np.arange(len(early)), early)

@@ -65,7 +65,7 @@ class Cells:
         return self.chunk[f"cell:{name}"]
 
     def factor(self, index: int) -> Ints:
-        return self.chunk[f"cell:factor:{index}"].astype(np.intp)
+        return self.chunk[f"cell:factor:{index}"]
 
     def numeric(self, index: int) -> Floats:
         return self.chunk[f"entry:numeric:{index}"]
@@ -87,6 +87,18 @@ class Cells:
 
         codes = self.level(index).astype(np.int32, copy=False)
         return csr_array((by_entry, codes, self.starts), shape=(len(self), levels))
+
+    def crossed(self, by_entry: Floats, codes: Ints, size: int, index: int, levels: int) -> Any:
+        """`matrix`, with the cells of each code added up. It is dense if that takes little room."""
+        from scipy.sparse import coo_array, csc_array
+
+        codes = codes.astype(np.int32)
+        if size * levels <= len(by_entry):
+            places = self.spread(codes), self.level(index).astype(np.int32, copy=False)
+            return coo_array((by_entry, places), shape=(size, levels)).toarray()
+        starts = np.arange(len(self) + 1, dtype=np.int32)
+        members = csc_array((np.ones(len(self)), codes, starts), shape=(size, len(self)))
+        return members.tocsr() @ self.matrix(by_entry, index, levels)
 
     def where(self, kept: Flags) -> Chunk:
         """The chunk with only these cells."""

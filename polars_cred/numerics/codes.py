@@ -1,4 +1,4 @@
-"""Number distinct integers, or combinations of them, in the order in which they arrive."""
+"""Number distinct integers, or combinations of them, batch after batch."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ def _ranked(values: Ints) -> tuple[Ints, Ints]:
     low, bits = int(values.min()), len(values).bit_length()
     if (int(values.max()) - low).bit_length() + bits > 63:
         return np.unique(values, return_inverse=True)
-    # Sorting values that carry their row in their low bits is thrice as quick as an argsort.
+    # Sorting values that carry their row in their low bits is far quicker than an argsort.
     tagged = np.arange(len(values), dtype=np.int64)
     for block in blocks(len(values)):
         tagged[block] |= (values[block] - low) << bits
@@ -46,30 +46,18 @@ def _ranked(values: Ints) -> tuple[Ints, Ints]:
     return tagged[:size], ranks
 
 
-class IntegerCodes:
-    """A growing map from distinct Int64 values to 0, 1, 2 and so on."""
+class _Table:
+    """The codes of distinct values, in slots that follow from the values."""
 
-    def __init__(self, values: Ints | None = None) -> None:
-        self._parts = [np.empty(0, np.int64) if values is None else values]
-        self.size = len(self._parts[0])
-        self._is_built = False  # Values that come all at once never need the table.
-
-    @property
-    def values(self) -> Ints:
-        if len(self._parts) > 1:
-            self._parts = [np.concatenate(self._parts)]
-        return self._parts[0]
-
-    def _rebuild(self) -> None:
-        values = self.values
-        self._low, high = (int(values.min()), int(values.max())) if self.size else (0, 0)
+    def __init__(self, values: Ints) -> None:
+        size = len(values)
+        self._low, high = (int(values.min()), int(values.max())) if size else (0, 0)
         span = high - self._low + 1
-        self._direct = span <= min(_NEVER_DIRECT, max(_ALWAYS_DIRECT, _SLOTS_PER_VALUE * self.size))
+        self._direct = span <= min(_NEVER_DIRECT, max(_ALWAYS_DIRECT, _SLOTS_PER_VALUE * size))
         # A direct table's last slot stays empty, and takes every value out of range.
-        slots = span + span // 8 + 1 if self._direct else 1 << max(16, (3 * self.size).bit_length())
+        slots = span + span // 8 + 1 if self._direct else 1 << max(16, (3 * size).bit_length())
         self._codes = np.full(slots, -1, np.int32)
-        self._place(values, 0)
-        self._is_built = True
+        self.place(values, 0)
 
     def _slots(self, values: Ints) -> Ints:
         if self._direct:
@@ -80,7 +68,14 @@ class IntegerCodes:
             slots >>= np.uint64(65 - len(self._codes).bit_length())
         return slots.view(np.int64)
 
-    def _place(self, values: Ints, first_code: int) -> None:
+    def has_room(self, rising: Ints, size: int) -> bool:
+        """For these new values, which make `size` in all."""
+        room = len(self._codes) - 1
+        if self._direct:
+            return self._low <= int(rising[0]) and int(rising[-1]) - self._low < room
+        return 2 * size < room
+
+    def place(self, values: Ints, first_code: int) -> None:
         """A value whose slot is taken tries the next."""
         slots = self._slots(values)
         codes = np.arange(first_code, first_code + len(values), dtype=np.int32)
@@ -93,29 +88,48 @@ class IntegerCodes:
             waiting = self._codes[slots] != codes
             slots, codes = (slots[waiting] + 1) % len(self._codes), codes[waiting]
 
-    def find(self, values: Ints) -> Ints:
-        """The code of each value, or -1."""
-        if not self._is_built:
-            self._rebuild()
+    def find(self, values: Ints, known: Ints) -> Ints:
         if self._direct:
             codes = np.empty(len(values), np.int32)
             for block in blocks(len(values)):
+                # No slot needs clipping, but NumPy would buffer the output to check that.
                 self._codes.take(self._slots(values[block]), out=codes[block], mode="clip")
             return codes
         slots = self._slots(values)
         codes = self._codes.take(slots)
-        astray = np.flatnonzero((self.values.take(codes) != values) & (codes >= 0))
+        astray = np.flatnonzero((known.take(codes) != values) & (codes >= 0))
         while len(astray):
             slots[astray] += 1
             codes[astray] = found = self._codes.take(slots[astray], mode="wrap")
-            astray = astray[(self.values.take(found) != values[astray]) & (found >= 0)]
+            astray = astray[(known.take(found) != values[astray]) & (found >= 0)]
         return codes
+
+
+class IntegerCodes:
+    """A growing map from distinct Int64 values to 0, 1, 2 and so on."""
+
+    def __init__(self, values: Ints | None = None) -> None:
+        self._values = np.empty(0, np.int64) if values is None else values
+        self.size = len(self._values)
+        # Values that come all at once never need one. Threads may search together, so it is
+        # whole before it is kept.
+        self._table: _Table | None = None
+
+    @property
+    def values(self) -> Ints:
+        return self._values[: self.size]
+
+    def find(self, values: Ints) -> Ints:
+        """The code of each value, or -1."""
+        if self._table is None:
+            self._table = _Table(self.values)
+        return self._table.find(values, self.values)
 
     def add(self, values: Ints) -> Ints:
         """The code of each value, making codes for those that are new."""
         if not self.size and len(values):
-            self._parts[0], codes = _ranked(values)
-            self.size, self._is_built = len(self._parts[0]), False
+            self._values, codes = _ranked(values)
+            self.size, self._table = len(self._values), None
             return codes
         codes = self.find(values)
         missing = np.flatnonzero(codes < 0)
@@ -126,14 +140,14 @@ class IntegerCodes:
         return codes
 
     def _append(self, new: Ints) -> None:
-        self._parts.append(new)
-        self.size += len(new)
-        room = len(self._codes) - 1
-        in_range = self._low <= int(new[0]) and int(new[-1]) - self._low < room
-        if in_range if self._direct else 2 * self.size < room:
-            self._place(new, self.size - len(new))
+        before, size = self.size, self.size + len(new)
+        if size > len(self._values):
+            self._values = np.concatenate([self.values, np.empty(len(new) + size // 4, np.int64)])
+        self._values[before:size], self.size = new, size
+        if self._table is not None and self._table.has_room(new, size):
+            self._table.place(new, before)
         else:
-            self._rebuild()
+            self._table = None
 
 
 class Combinations:

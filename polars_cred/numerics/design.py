@@ -1,50 +1,25 @@
-"""A GLM's design, applied term by term to integer codes. No matrix of rows by columns is built.
+"""A GLM's design, applied to integer codes. No matrix of rows by columns is built.
 
 A coefficient vector has a *slot* for every level of every term, base levels included.
 """
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from functools import reduce
-from itertools import accumulate, combinations_with_replacement
-from typing import TYPE_CHECKING, Any
+from itertools import accumulate, combinations_with_replacement, product
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from polars_cred.numerics.arrays import Floats, Ints, sum_by
 from polars_cred.numerics.cells import Cells
+from polars_cred.numerics.terms import Bundle, Term, bundled
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-
-@dataclass(frozen=True)
-class Term:
-    """An indicator for each combination of some factors, times some numeric columns."""
-
-    factors: tuple[int, ...] = ()
-    shape: tuple[int, ...] = ()
-    numerics: tuple[int, ...] = ()
-    centre: float = 0.0  # Taken off a term without factors, to keep it apart from the intercept.
-
-    @property
-    def size(self) -> int:
-        return math.prod(self.shape)
-
-    def codes(self, cells: Cells) -> Ints:
-        codes = cells.factor(self.factors[0]) if self.factors else np.zeros(len(cells), np.intp)
-        for factor, levels in zip(self.factors[1:], self.shape[1:], strict=True):
-            codes = codes * levels + cells.factor(factor)
-        return codes
-
-    def multiplier(self, cells: Cells) -> Floats | None:
-        if not self.numerics:
-            return None
-        product: Floats = reduce(np.multiply, map(cells.numeric, self.numerics))
-        return product - self.centre
+# Sums by two bundles, or by a bundle and a credibility factor, should fit in the processor's cache.
+_MOST_COMBINATIONS, _MOST_WITH_LEVELS = 256, 1 << 17
 
 
 class Design:
@@ -55,6 +30,12 @@ class Design:
         ends = list(accumulate(term.size for term in terms))
         self.slots = [slice(end - term.size, end) for term, end in zip(terms, ends, strict=True)]
         self.size = ends[-1]
+        self._bundles: dict[int, list[Bundle]] = {}
+
+    def bundles(self, most: int = _MOST_COMBINATIONS) -> list[Bundle]:
+        if most not in self._bundles:
+            self._bundles[most] = bundled(zip(self.terms, self.slots, strict=True), most)
+        return self._bundles[most]
 
     def on(self, cells: Cells) -> ChunkDesign:
         return ChunkDesign(self, cells)
@@ -66,34 +47,46 @@ class Design:
         return row
 
 
-@dataclass(frozen=True)
-class _Group:
-    """Terms that share a multiplier, each with its slots and its code for every cell."""
+class _Coded(NamedTuple):
+    bundle: Bundle
+    codes: Ints  # Each cell's combination.
+
+    @property
+    def size(self) -> int:
+        return self.bundle.joint.size
+
+
+class _Group(NamedTuple):
+    """Bundles that share a multiplier."""
 
     multiplier: Floats | None
-    terms: list[tuple[slice, Ints]]
+    members: list[_Coded]
     has_factors: bool
 
     def times(self, values: Floats) -> Floats:
         return values if self.multiplier is None else values * self.multiplier
 
 
+def _groups(bundles: Sequence[Bundle], cells: Cells) -> list[_Group]:
+    grouped: dict[object, list[Bundle]] = {}
+    for bundle in bundles:
+        grouped.setdefault((bundle.joint.numerics, bundle.joint.centre), []).append(bundle)
+    return [
+        _Group(
+            members[0].joint.multiplier(cells),
+            [_Coded(each, each.joint.codes(cells)) for each in members],
+            any(each.joint.factors for each in members),
+        )
+        for members in grouped.values()
+    ]
+
+
 class ChunkDesign:
     """The design on one chunk. Its values are by entry if `by_entry`, and otherwise by cell."""
 
     def __init__(self, design: Design, cells: Cells) -> None:
-        self._size, self._cells = design.size, cells
-        grouped: dict[object, list[tuple[Term, slice]]] = {}
-        for term, slots in zip(design.terms, design.slots, strict=True):
-            grouped.setdefault((term.numerics, term.centre), []).append((term, slots))
-        self._groups = [
-            _Group(
-                members[0][0].multiplier(cells),
-                [(slots, term.codes(cells)) for term, slots in members],
-                any(term.factors for term, _ in members),
-            )
-            for members in grouped.values()
-        ]
+        self._design, self._cells = design, cells
+        self._groups = _groups(design.bundles(), cells)
         self.by_entry = len(self._groups) > 1 or cells.offset is not None
         self.weight = cells.weight if self.by_entry else cells.summed("weight")
         self.total = cells.total if self.by_entry else cells.summed("total")
@@ -109,11 +102,11 @@ class ChunkDesign:
         predictor = np.zeros(len(self.weight)) if offset is None else offset.copy()
         for group in self._groups:
             if group.multiplier is not None and not group.has_factors:
-                predictor += group.times(coefficients[group.terms[0][0]])
+                predictor += group.times(coefficients[group.members[0].bundle.slots])
                 continue
             part = np.zeros(len(self._cells))
-            for slots, codes in group.terms:
-                part += coefficients[slots].take(codes)
+            for bundle, codes in group.members:
+                part += (bundle.spreading @ coefficients[bundle.slots]).take(codes)
             predictor += group.times(self._cells.spread(part) if self.by_entry else part)
         return predictor
 
@@ -123,61 +116,72 @@ class ChunkDesign:
 
     def score(self, values: Floats) -> Floats:
         """X′ values."""
-        score = np.zeros(self._size)
+        score = np.zeros(self._design.size)
         for group in self._groups:
             by_cell = self._by_cell(group.times(values), group.has_factors)
-            for slots, codes in group.terms:
-                score[slots] = sum_by(codes, by_cell, _width(slots))
+            for bundle, codes in group.members:
+                score[bundle.slots] = bundle.margins @ sum_by(codes, by_cell, bundle.joint.size)
         return score
 
     def information(self, values: Floats) -> Floats:
         """X′ diag(values) X."""
-        information = np.zeros((self._size, self._size))
+        information = np.zeros((self._design.size,) * 2)
         for index, first in enumerate(self._groups):
             weighted = first.times(values)
             for second in self._groups[index:]:
                 has_factors = first.has_factors or second.has_factors
                 by_cell = self._by_cell(second.times(weighted), has_factors)
-                for (rows, down), (columns, across) in _pairs(first, second):
-                    height, width = _width(rows), _width(columns)
-                    block = sum_by(down * width + across, by_cell, height * width)
-                    information[rows, columns] = block.reshape(height, width)
-                    information[columns, rows] = block.reshape(height, width).T
+                for down, across in _pairs(first, second):
+                    block = _products(down, across, by_cell)
+                    information[np.ix_(down.bundle.slots, across.bundle.slots)] = block
+                    information[np.ix_(across.bundle.slots, down.bundle.slots)] = block.T
         return information
 
-    def crossed(
-        self, by_entry: Floats, factor: int, levels: int, by_cell: Floats | float = 1.0
-    ) -> csr_array[Any]:
-        """X′ diag(by_entry · by_cell) Z, for the indicators Z of a credibility factor's levels."""
-        from scipy.sparse import csc_array, vstack
+    def crossed(self, by_entry: Floats, factor: int, levels: int) -> csr_array[Any]:
+        """X′ diag(values) Z, for the indicators Z of a credibility factor's levels."""
+        from scipy.sparse import vstack
 
-        blocks: dict[int, csr_array[Any]] = {}
-        for group in self._groups:
-            matrix = self._cells.matrix(group.times(by_entry), factor, levels)
-            values = np.broadcast_to(by_cell, len(self._cells)).copy()
-            starts, last = np.arange(len(values) + 1, dtype=np.int32), None
-            for slots, codes in sorted(group.terms, key=lambda term: _width(term[0]) == 1):
-                if _width(slots) == 1 and last is not None:
-                    # Every term covers all cells, so a lone slot is the sum of another term's.
-                    blocks[slots.start] = _summed_rows(last)
-                    continue
-                shape = _width(slots), len(values)
-                indicators = csc_array((values, codes.astype(np.int32), starts), shape=shape)
-                blocks[slots.start] = last = indicators.tocsr() @ matrix
-        return vstack([blocks[start] for start in sorted(blocks)], format="csr")
+        cells, slots, blocks = self._cells, [], []
+        most = min(_MOST_WITH_LEVELS // levels, _MOST_COMBINATIONS)
+        for group in _groups(self._design.bundles(most), cells):
+            values = group.times(by_entry)
+            for bundle, codes in group.members:
+                sums = cells.crossed(values, codes, bundle.joint.size, factor, levels)
+                blocks.append(_sparse(bundle.margins @ sums))
+                slots.append(bundle.slots)
+        return vstack(blocks, format="csr")[np.argsort(np.concatenate(slots))]
 
 
-def _summed_rows(matrix: csr_array[Any]) -> csr_array[Any]:
+def _pairs(first: _Group, second: _Group) -> Iterator[tuple[_Coded, _Coded]]:
+    if first is second:
+        return combinations_with_replacement(first.members, 2)
+    return product(first.members, second.members)
+
+
+def _products(down: _Coded, across: _Coded, by_cell: Floats) -> Floats:
+    """The information's block for two bundles."""
+    if down is across:
+        sums = sum_by(down.codes, by_cell, down.size)
+        if down.size > _MOST_COMBINATIONS:
+            return np.asarray((down.bundle.margins * sums @ down.bundle.spreading).toarray())
+        table = np.diag(sums)
+    else:
+        codes = down.codes.astype(np.intp)
+        codes *= across.size
+        codes += across.codes
+        table = sum_by(codes, by_cell, down.size * across.size).reshape(down.size, across.size)
+    return np.asarray(down.bundle.margins @ (across.bundle.margins @ table.T).T)
+
+
+def _sparse(matrix: Any) -> csr_array[Any]:
+    """Much quicker than SciPy's own way from a dense matrix that has few zeros."""
     from scipy.sparse import csr_array
 
-    return csr_array(matrix.sum(axis=0)[None])
-
-
-def _width(slots: slice) -> int:
-    return int(slots.stop - slots.start)
-
-
-def _pairs(first: _Group, second: _Group) -> Iterator[tuple[tuple[slice, Ints], ...]]:
-    if first is second:
-        return combinations_with_replacement(first.terms, 2)
-    return ((mine, theirs) for mine in first.terms for theirs in second.terms)
+    if not isinstance(matrix, np.ndarray):
+        return csr_array(matrix)
+    rows, columns = matrix.shape
+    indices = np.tile(np.arange(columns, dtype=np.int32), rows)
+    starts = np.arange(0, matrix.size + 1, columns, dtype=np.int32)
+    sparse = csr_array((matrix.ravel(), indices, starts), shape=matrix.shape)
+    sparse.eliminate_zeros()
+    return sparse

@@ -94,7 +94,7 @@ class Means:
 
     def _information_by_products(self, cells: Cells, design: ChunkDesign, tariff: Floats) -> Totals:
         m, u = (raised(each, 2 - self.power) for each in (tariff, *self.relativities))
-        crossed = design.crossed(cells.weight, 0, len(u), m)
+        crossed = design.crossed(cells.weight * cells.spread(m), 0, len(u))
         crossed.data *= u.take(crossed.indices)
         return design.information(m * (cells.matrix(cells.weight, 0, len(u)) @ u)), crossed
 

@@ -35,9 +35,9 @@ def _chunk_profile(design: Design, chunk: Chunk) -> Totals:
     cells = Cells(chunk)
     sums = [cells.summed(name) for name in ("count", "weight", "total", "raw_weight")]
     by_slot = np.zeros((len(sums), design.size))
-    for term, slots in zip(design.terms, design.slots, strict=True):
-        codes = term.codes(cells)
-        by_slot[:, slots] = [sum_by(codes, values, term.size) for values in sums]
+    for bundle in design.bundles():
+        codes, size = bundle.joint.codes(cells).astype(np.intp), bundle.joint.size
+        by_slot[:, bundle.slots] = [bundle.margins @ sum_by(codes, each, size) for each in sums]
     return by_slot, cells.summed("saturated").sum(), cells.summed("constant").sum()
 
 

@@ -1,4 +1,7 @@
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -40,3 +43,22 @@ def test_scattered_integers_that_share_slots_are_told_apart():
     found = codes.find(values)
     assert (codes.values[found[:150_000]] == values[:150_000]).all()
     assert (found[150_000:] == -1).all()
+
+
+@pytest.mark.parametrize("span", [3, 40_000, 2**40, 2**62])
+def test_the_first_values_get_their_ranks_across_blocks(span):
+    values = np.random.default_rng(0).integers(-span, span, 100_000)
+    codes, (expected, ranks) = IntegerCodes(), np.unique(values, return_inverse=True)
+    assert (codes.add(values) == ranks).all()
+    assert (codes.values == expected).all()
+    assert (codes.find(values) == ranks).all()
+
+
+@pytest.mark.parametrize("span", [2**22, 2**62])
+def test_threads_that_search_at_once_never_see_half_a_table(span):
+    """Polars rates batches in several threads, and the table is made on first use."""
+    values = np.random.default_rng(0).choice(span, 200_000, replace=False)
+    with ThreadPoolExecutor(4) as pool:
+        for _ in range(10):
+            for found in pool.map(IntegerCodes(values).find, [values] * 4):
+                assert (found == np.arange(len(values))).all()

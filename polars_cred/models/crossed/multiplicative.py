@@ -16,12 +16,13 @@ from polars_cred.models.glm import credibility, doubts
 from polars_cred.models.glm.credibility import Nodes
 from polars_cred.models.protocol import Solution
 from polars_cred.numerics.arrays import Ints
-from polars_cred.numerics.design import Design, Term
+from polars_cred.numerics.design import Design
 from polars_cred.numerics.families import family_of
 from polars_cred.numerics.irls import Glm
 from polars_cred.numerics.links import link_of
 from polars_cred.numerics.relativities import fit_relativities
 from polars_cred.numerics.stores import Chunk, SpilledStore
+from polars_cred.numerics.terms import Term
 from polars_cred.options import Within
 from polars_cred.progress import progress
 

@@ -9,11 +9,12 @@ import numpy as np
 
 from polars_cred.errors import warn
 from polars_cred.models.glm.start import starting_point
-from polars_cred.numerics.design import Design, Term
+from polars_cred.numerics.design import Design
 from polars_cred.numerics.irls import fit_glm
 from polars_cred.numerics.level_sums import Means
 from polars_cred.numerics.profiles import Profile
 from polars_cred.numerics.stores import Store
+from polars_cred.numerics.terms import Term
 
 if TYPE_CHECKING:
     from polars_cred.models.glm.model import GLM

@@ -15,7 +15,8 @@ from polars_cred.inputs.cell_rows import MOST_COLUMNS, too_many_columns
 from polars_cred.inputs.cell_sums import CellSums
 from polars_cred.inputs.keys import as_text
 from polars_cred.numerics.arrays import Flags, Ints
-from polars_cred.numerics.design import Design, Term
+from polars_cred.numerics.design import Design
+from polars_cred.numerics.terms import Term
 from polars_cred.options import names, term_name
 
 if TYPE_CHECKING:
