@@ -67,7 +67,8 @@ class _Accumulator:
         if not self._waiting:
             return
         cells, levels, addends = zip(*self._waiting, strict=True)
-        self._waiting, ends = [], np.cumsum([len(each) for each in cells])
+        self._waiting = []
+        ends = np.cumsum([len(each) for each in cells])
         entries = self._entries.add([np.concatenate(cells), np.concatenate(levels)], ends[-1])
         for entry, each in zip(np.split(entries, ends[:-1]), addends, strict=True):
             _add(self._by_entry, entry, len(self._entries), each)

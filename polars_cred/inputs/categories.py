@@ -48,9 +48,11 @@ class CategoryLevels:
 
     def _extend(self, values: pl.Series, rows: Ints, slots: Ints) -> None:
         """New values take their codes in the order of their last rows."""
-        if (needed := int(slots.max()) + 2) > len(self._codes):
-            self._codes = np.pad(self._codes, (0, needed), constant_values=-1)
-        np.maximum.at(self._codes, slots, rows := rows.astype(np.int32))
+        if (short := int(slots.max()) + 2 - len(self._codes)) > 0:
+            room = short + len(self._codes) // 4
+            self._codes = np.pad(self._codes, (0, room), constant_values=-1)
+        # A new value's slot holds its last row for a moment, which picks one row for each.
+        np.maximum.at(self._codes, slots, rows.astype(np.int32))
         last = np.flatnonzero(self._codes[slots] == rows)
         self._codes[slots[last]] = np.arange(self._size, self._size + len(last))
         self._parts.append(values.gather(rows[last]))

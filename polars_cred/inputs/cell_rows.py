@@ -65,6 +65,11 @@ class CellLayout:
         return self.layout.prior is not None and self.layout.power is None
 
     @property
+    def _is_scaled(self) -> bool:
+        """Whether a prior goes into the weights and totals."""
+        return self.layout.prior is not None and not self.has_offset
+
+    @property
     def summable(self) -> bool:
         return not (self.layout.covariates or self.has_offset or len(self.credibility) > 1)
 
@@ -72,14 +77,12 @@ class CellLayout:
         """Each row's keys and numbers. Those of a row that is not usable are 0."""
         layout = self.layout
         (response,) = layout.responses
-        values = {"weight": pl.col("weight"), "total": pl.col("total")}
-        if layout.prior is None:
-            # Unscaled, they need no second look at which rows are usable.
-            values = {"weight": raw_weight(response), "total": raw_total(response)}
-        elif self.has_offset:
+        values = {"weight": raw_weight(response), "total": raw_total(response)}
+        if self._is_scaled:
+            values = {f"raw_{name}": value for name, value in values.items()}
+            values |= {"weight": pl.col("weight"), "total": pl.col("total")}
+        elif layout.prior is not None:
             values["offset"] = number(layout.prior).log()
-        else:
-            values |= {"raw_weight": raw_weight(response), "raw_total": raw_total(response)}
         values |= {f"numeric:{i}": number(name) for i, name in enumerate(layout.covariates)}
         return weigh(classify(frame, layout), layout).select(
             *keys_of(layout.grain),
@@ -91,23 +94,26 @@ class CellLayout:
 
     def addends(self, batch: pl.DataFrame) -> dict[str, Addends]:
         """What a batch adds to each sum. It holds rows of `step`, or `addable` ones added up."""
-        if "saturated" in batch.columns:
+        if set(CELL_SUMS) <= set(batch.columns):
             return {name: Addends(batch[name].to_numpy()) for name in (*CELL_SUMS, *ENTRY_SUMS)}
-        weight, total = raw = batch["weight"].to_numpy(), batch["total"].to_numpy()
-        if "raw_weight" in batch.columns:
-            raw = batch["raw_weight"].to_numpy(), batch["raw_total"].to_numpy()
-        rows = self.family.telling(*raw)
-        weights, totals = weight[rows], total[rows]
+        weight, total = batch["weight"].to_numpy(), batch["total"].to_numpy()
+        raw_weights, raw_totals = weight, total
+        if self._is_scaled:
+            raw_weights, raw_totals = batch["raw_weight"].to_numpy(), batch["raw_total"].to_numpy()
+        rows = self.family.nonzero_rows(raw_weights, raw_totals)
         with np.errstate(all="ignore"):
-            return {
-                "count": Addends(batch["count"].to_numpy()),
-                "weight": Addends(weight),
-                "raw_weight": Addends(raw[0]),
-                "total": Addends(totals, rows),
-                "squares": Addends(totals * totals / weights, rows),
-                "saturated": Addends(self.family.saturated(weights, totals), rows),
-                "constant": Addends(self.family.constant(raw[0][rows], raw[1][rows]), rows),
-            }
+            squares = total[rows] ** 2 / weight[rows]
+            saturated = self.family.saturated(weight[rows], total[rows])
+            constant = self.family.constant(raw_weights[rows], raw_totals[rows])
+        return {
+            "count": Addends(batch["count"].to_numpy()),
+            "weight": Addends(weight),
+            "raw_weight": Addends(raw_weights),
+            "total": Addends(total[rows], rows),
+            "squares": Addends(squares, rows),
+            "saturated": Addends(saturated, rows),
+            "constant": Addends(constant, rows),
+        }
 
     def addable(self, batch: pl.DataFrame) -> pl.DataFrame:
         """Rows of `step` with a column for each sum, so that those of one key can be added up."""

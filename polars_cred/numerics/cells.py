@@ -54,11 +54,11 @@ class Cells:
     def offset(self) -> Floats | None:
         return self.chunk.get("entry:offset")
 
-    @property
-    def claims(self) -> Cells:
-        """The same cells, for `matrix`, perhaps without the entries that have no claims."""
-        names = [name for name in self.chunk if name.startswith(_CLAIMS)]
-        return Cells({n.removeprefix(_CLAIMS): self.chunk[n] for n in names}) if names else self
+    def claims_matrix(self, name: str, levels: int) -> csr_array[Any]:
+        """The `matrix` of "total" or "squares" for the only factor, with few of its zeros."""
+        held = [each for each in self.chunk if each.startswith(_CLAIMS)]
+        cells = Cells({n.removeprefix(_CLAIMS): self.chunk[n] for n in held}) if held else self
+        return cells.matrix(cells.total if name == "total" else cells.squares, 0, levels)
 
     def summed(self, name: str) -> Floats:
         """One of the sums that are kept by cell."""
@@ -88,14 +88,16 @@ class Cells:
         codes = self.level(index).astype(np.int32, copy=False)
         return csr_array((by_entry, codes, self.starts), shape=(len(self), levels))
 
-    def crossed(self, by_entry: Floats, codes: Ints, size: int, index: int, levels: int) -> Any:
+    def crossed(
+        self, by_entry: Floats, codes: Ints, size: int, index: int, levels: int
+    ) -> Floats | csr_array[Any]:
         """`matrix`, with the cells of each code added up. It is dense if that takes little room."""
         from scipy.sparse import coo_array, csc_array
 
         codes = codes.astype(np.int32)
         if size * levels <= len(by_entry):
             places = self.spread(codes), self.level(index).astype(np.int32, copy=False)
-            return coo_array((by_entry, places), shape=(size, levels)).toarray()
+            return np.asarray(coo_array((by_entry, places), shape=(size, levels)).toarray())
         starts = np.arange(len(self) + 1, dtype=np.int32)
         members = csc_array((np.ones(len(self)), codes, starts), shape=(size, len(self)))
         return members.tocsr() @ self.matrix(by_entry, index, levels)

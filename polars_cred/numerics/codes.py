@@ -38,10 +38,11 @@ def _ranked(values: Ints) -> tuple[Ints, Ints]:
     for block in blocks(len(values)):
         ordered = tagged[block] >> bits
         first = _is_first(ordered)
-        first[0], last = ordered[0] != last, ordered[-1]
+        first[0] = ordered[0] != last  # A run may carry on from the block before.
+        last = ordered[-1]
         ranks[tagged[block] & ((1 << bits) - 1)] = np.cumsum(first, dtype=np.int32) + (size - 1)
         new = ordered.compress(first)
-        tagged[size : size + len(new)] = new + low  # Over tags that are spent.
+        tagged[size : size + len(new)] = new + low  # The result takes the room of spent tags.
         size += len(new)
     return tagged[:size], ranks
 

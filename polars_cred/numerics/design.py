@@ -163,7 +163,8 @@ def _products(down: _Coded, across: _Coded, by_cell: Floats) -> Floats:
     if down is across:
         sums = sum_by(down.codes, by_cell, down.size)
         if down.size > _MOST_COMBINATIONS:
-            return np.asarray((down.bundle.margins * sums @ down.bundle.spreading).toarray())
+            # One large term, whose diagonal table would be dear to make dense.
+            return np.asarray(((down.bundle.margins * sums) @ down.bundle.spreading).toarray())
         table = np.diag(sums)
     else:
         codes = down.codes.astype(np.intp)
@@ -173,7 +174,7 @@ def _products(down: _Coded, across: _Coded, by_cell: Floats) -> Floats:
     return np.asarray(down.bundle.margins @ (across.bundle.margins @ table.T).T)
 
 
-def _sparse(matrix: Any) -> csr_array[Any]:
+def _sparse(matrix: Floats | csr_array[Any]) -> csr_array[Any]:
     """Much quicker than SciPy's own way from a dense matrix that has few zeros."""
     from scipy.sparse import csr_array
 

@@ -36,7 +36,7 @@ class Family(ABC):
     def kernel(self, weight: Floats, total: Floats, mean: Floats) -> Floats:
         """The part of the log-likelihood that depends on the mean: T θ − W b(θ)."""
 
-    def telling(self, weight: Floats, total: Floats) -> Ints:
+    def nonzero_rows(self, weight: Floats, total: Floats) -> Ints:
         """The rows outside which the total, `saturated` and `constant` are all 0."""
         return np.flatnonzero((weight if self.name == "normal" else total) != 0)
 
@@ -104,7 +104,7 @@ class PowerFamily(Family):
 
     def constant(self, weight: Floats, total: Floats) -> Floats:
         values = np.zeros_like(weight)
-        some = self.telling(weight, total)
+        some = self.nonzero_rows(weight, total)
         weight, total = weight[some], total[some]
         if self.name == "poisson":
             values[some] = _poisson_peak(total)

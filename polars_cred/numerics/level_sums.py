@@ -61,10 +61,11 @@ class Means:
     def _experience_by_products(self, cells: Cells, design: ChunkDesign, tariff: Floats) -> Totals:
         """The same for one factor, where m is by cell and u by level: matrix–vector products."""
         (relativity,), by_cell, by_level = self.relativities, [], []
-        claims = cells.claims
-        sums = (cells, cells.weight, 2), (claims, claims.total, 1), (claims, claims.squares, 0)
-        for entries, values, exponent in sums:
-            matrix = entries.matrix(values, 0, len(relativity))
+        matrices = (
+            cells.matrix(cells.weight, 0, len(relativity)),
+            *(cells.claims_matrix(name, len(relativity)) for name in ("total", "squares")),
+        )
+        for matrix, exponent in zip(matrices, (2, 1, 0), strict=True):
             m, u = (raised(each, exponent - self.power) for each in (tariff, relativity))
             by_level.append(u * (matrix.T @ m))
             if exponent:
@@ -98,21 +99,22 @@ class Means:
         crossed.data *= u.take(crossed.indices)
         return design.information(m * (cells.matrix(cells.weight, 0, len(u)) @ u)), crossed
 
-    def _summed(self, cells: Cells, design: ChunkDesign, values: Floats, exponent: float) -> Floats:
-        """Σ values · u^exponent, for each of the design's rows."""
+    def _rated_weight(self, cells: Cells, design: ChunkDesign) -> Floats:
+        """Σ w u, for each of the design's rows."""
+        weight = cells.weight
         if self._is_separable(design):
             (relativity,) = self.relativities
-            return np.asarray(cells.matrix(values, 0, len(relativity)) @ relativity**exponent)
+            return np.asarray(cells.matrix(weight, 0, len(relativity)) @ relativity)
         for factor, relativity in enumerate(self.relativities):
-            values = values * raised(relativity, exponent).take(cells.level(factor))
-        return design.from_entries(values)
+            weight = weight * relativity.take(cells.level(factor))
+        return design.from_entries(weight)
 
     def balance(self, chunk: Chunk) -> Totals:
         """Σ w m^(1−p) y and Σ w m^(1−p) μ."""
         cells = Cells(chunk)
         design, tariff = self._tariff(cells)
         scale = tariff ** (1 - self.power)
-        return scale @ design.total, (scale * tariff) @ self._summed(cells, design, cells.weight, 1)
+        return scale @ design.total, (scale * tariff) @ self._rated_weight(cells, design)
 
     def goodness(self, chunk: Chunk) -> Totals:
         """The rows' deviance and Pearson's χ², and the raw squares that χ² is what is left of."""
