@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from benchmarks.data import Data
@@ -81,11 +81,13 @@ def _peers() -> Iterator[Case]:
         "peers: hierarchical, 100,000 groups", panel, [_HIERARCHICAL, actuar("hierarchical")]
     )
     yield Case("peers: regression, 100,000 groups", panel, [_REGRESSION, actuar("regression")])
-    others = [
-        Job("glum, without the levels", "peers.glum:plain_glm"),
-        Job("GPBoost", "peers.gpboost:mixed_model", once=True),
-    ]
-    yield Case("peers: GLM, 1M rows, 5,000 levels", Data(MILLION), [_GLM, *others])
+    glum = Job("glum, without the levels", "peers.glum:plain_glm")
+    gpboost = Job("GPBoost", "peers.gpboost:mixed_model")
+    errors = Job("GPBoost, with standard errors", gpboost.function, {"errors": True})
+    yield Case("peers: GLM, 1M rows, 5 factors", Data(MILLION), [_GLM, glum, gpboost, errors])
+    plain = Job("GLM, without the levels", "jobs:glm", {"credibility": None})
+    jobs = [_GLM, plain, glum, replace(gpboost, once=True)]
+    yield Case("peers: GLM, 1M rows, 10 factors", Data(MILLION, tariff=True), jobs)
 
 
 def _models() -> Iterator[Case]:

@@ -14,6 +14,7 @@ import polars as pl
 FOLDER = Path(os.environ.get("POLARS_CRED_BENCH", Path(__file__).parent / "data"))
 FACTORS = ["age_band", "region", "vehicle_age", "fuel", "cover"]
 YEARS = 10
+_TARIFF_LEVELS = 8, 6, 5, 10, 4, 3, 2, 12, 20, 5
 _NARROW = ["fleet", "postcode", "year", "exposure", "claims"]
 
 
@@ -26,13 +27,16 @@ class Data:
     panel: bool = False
     form: str = "parts"  # Or "file", "partitioned" or "csv".
     passes: int = 1  # How many times a scan goes over the same files.
+    tariff: bool = False  # Ten even factors instead, so that few rows share a tariff cell.
+
+    @property
+    def factors(self) -> list[str]:
+        return [f"factor_{i}" for i in range(len(_TARIFF_LEVELS))] if self.tariff else FACTORS
 
     @property
     def path(self) -> Path:
-        return (
-            FOLDER
-            / f"{'panel' if self.panel else 'policies'}-{self.rows}-{self.groups}-{self.form}"
-        )
+        kind = "panel" if self.panel else "tariff" if self.tariff else "policies"
+        return FOLDER / f"{kind}-{self.rows}-{self.groups}-{self.form}"
 
     def shrunk(self, by: int) -> Data:
         groups = max(self.groups // by, 1000) if self.panel else self.groups // 50
@@ -55,7 +59,9 @@ class Data:
     def _write(self, folder: Path) -> None:
         import polars_cred as pc
 
-        if self.form == "parts" and self.panel:
+        if self.tariff:
+            _tariff(self).write_parquet(folder / "tariff.parquet")
+        elif self.form == "parts" and self.panel:
             _panel(self.groups).write_parquet(folder / "panel.parquet")
         elif self.form == "parts":
             pc.datasets.simulate(self.rows, postcodes=self.groups, fleets=self.groups, path=folder)
@@ -81,6 +87,16 @@ def _whole_or_not_at_all(path: Path, write: Callable[[Path], None]) -> None:
     draft.mkdir(parents=True)
     write(draft)
     draft.rename(path)
+
+
+def _tariff(data: Data) -> pl.DataFrame:
+    random = np.random.default_rng(0)
+    sizes = dict(zip(data.factors, _TARIFF_LEVELS, strict=True)) | {"postcode": data.groups}
+    columns = {name: random.integers(size, size=data.rows) for name, size in sizes.items()}
+    effects = sum(random.normal(0, 0.2, size)[columns[name]] for name, size in sizes.items())
+    exposure = random.uniform(0.1, 1, data.rows)
+    claims = random.poisson(0.1 * np.exp(effects) * exposure)
+    return pl.DataFrame(columns | {"exposure": exposure, "claims": claims})
 
 
 def _panel(groups: int) -> pl.DataFrame:

@@ -20,7 +20,8 @@ from scipy.special import xlogy
 import polars_cred as pc
 
 FOLDS = 5
-ESTIMATORS = ("moments", "iterative", "likelihood")
+OPTIONS = {name: {"estimator": name} for name in ("moments", "iterative", "likelihood")}
+OPTIONS["likelihood, Poisson"] = {"estimator": "likelihood", "within": "poisson"}
 
 
 class Portfolio(NamedTuple):
@@ -99,17 +100,17 @@ def main() -> None:
     if "POLARS_CRED_DATA" not in os.environ:
         sys.exit(__doc__)
     warnings.simplefilter("ignore", pc.CredWarning)
-    print(f"| portfolio | factor | levels | plain GLM | {' | '.join(ESTIMATORS)} | GPBoost |")
-    print("|---|---|" + "--:|" * 6)
+    print(f"| portfolio | factor | levels | plain GLM | {' | '.join(OPTIONS)} | GPBoost |")
+    print("|---|---|" + "--:|" * (len(OPTIONS) + 3))
     for each in portfolios(Path(os.environ["POLARS_CRED_DATA"])):
         plain = ours(each)
-        found = [ours(each, credibility=each.level, estimator=name) for name in ESTIMATORS]
+        found = [ours(each, credibility=each.level, **options) for options in OPTIONS.values()]
         mixed = held_out_deviance(
             each.rows, lambda held, p=each: held_out_claims(p.rows, held, p.factors, [p.level])
         )
         best = plain - mixed
         gains = [
-            f"{gain:,.1f}" + (f" ({gain / best:.0%})" if best > 0 else "")
+            f"{round(gain, 1) + 0:,.1f}" + (f" ({gain / best:.0%})" if best > 0 else "")
             for gain in plain - np.array(found)
         ]
         cells = each.name, each.level, f"{each.rows[each.level].n_unique():,}", f"{plain:,.1f}"

@@ -35,16 +35,16 @@ def fit(data: Data, by: str) -> Timed:
     return lambda: pc.cred(data.scan()).fit(pc.BuhlmannStraub(by, **CLAIMS))
 
 
-def _glm(**arguments: Any) -> pc.GLM:
-    return pc.GLM(FACTORS, **{"credibility": "postcode"} | CLAIMS | arguments)
+def _glm(data: Data, **arguments: Any) -> pc.GLM:
+    return pc.GLM(data.factors, **{"credibility": "postcode"} | CLAIMS | arguments)
 
 
 def glm(data: Data, **arguments: Any) -> Timed:
-    return _warmed(data, lambda rows: pc.cred(rows).fit(_glm(**arguments)))
+    return _warmed(data, lambda rows: pc.cred(rows).fit(_glm(data, **arguments)))
 
 
 def cross_validate(data: Data) -> Timed:
-    return _warmed(data, lambda rows: pc.cred(rows).cross_validate({"glm": _glm()}, folds=5))
+    return _warmed(data, lambda rows: pc.cred(rows).cross_validate({"glm": _glm(data)}, folds=5))
 
 
 def ranking(data: Data, method: str) -> Timed:
@@ -52,7 +52,7 @@ def ranking(data: Data, method: str) -> Timed:
 
 
 def rate(data: Data, with_glm: bool) -> Timed:
-    model = _glm() if with_glm else pc.BuhlmannStraub("postcode", **CLAIMS)
+    model = _glm(data) if with_glm else pc.BuhlmannStraub("postcode", **CLAIMS)
     fit = pc.cred(data.scan().head(1_000_000)).fit(model)
     return lambda: _sink(pc.cred(_quotes(data)).rate(fit))
 

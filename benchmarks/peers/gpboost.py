@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 from gpboost import GPModel
 
-from benchmarks.data import FACTORS, Data
+from benchmarks.data import Data
 
 
 def _arrays(
@@ -27,9 +27,19 @@ def _fitted(arrays: dict[str, np.ndarray]) -> GPModel:
     return model
 
 
-def mixed_model(data: Data) -> Callable[[], object]:
-    columns = *FACTORS, "postcode", "claims", "exposure"
-    return lambda: _fitted(_arrays(data.scan().select(columns).collect(), FACTORS, ["postcode"]))
+def mixed_model(data: Data, errors: bool = False) -> Callable[[], object]:
+    """With `errors`, also what our fit always gives: standard errors, and each level's estimate."""
+
+    def job() -> object:
+        rows = data.scan().select(*data.factors, "postcode", "claims", "exposure")
+        arrays = _arrays(rows.collect(), data.factors, ["postcode"])
+        model = _fitted(arrays)
+        if errors:
+            model.get_coef(std_err=True)
+            model.predict_training_data_random_effects(predict_var=True, offset=arrays["offset"])
+        return model
+
+    return job
 
 
 def held_out_claims(
