@@ -100,7 +100,8 @@ class Cells:
             return np.asarray(coo_array((by_entry, places), shape=(size, levels)).toarray())
         starts = np.arange(len(self) + 1, dtype=np.int32)
         members = csc_array((np.ones(len(self)), codes, starts), shape=(size, len(self)))
-        return members.tocsr() @ self.matrix(by_entry, index, levels)
+        sums: csr_array[Any] = members.tocsr() @ self.matrix(by_entry, index, levels)
+        return sums
 
     def where(self, kept: Flags) -> Chunk:
         """The chunk with only these cells."""
