@@ -54,11 +54,10 @@ class Cells:
     def offset(self) -> Floats | None:
         return self.chunk.get("entry:offset")
 
-    def claims_matrix(self, name: str, levels: int) -> csr_array[Any]:
-        """The `matrix` of "total" or "squares" for the only factor, with few of its zeros."""
+    def claims(self) -> Cells:
+        """The same cells, with only the entries that have claims if those were copied out."""
         held = [each for each in self.chunk if each.startswith(_CLAIMS)]
-        cells = Cells({n.removeprefix(_CLAIMS): self.chunk[n] for n in held}) if held else self
-        return cells.matrix(cells.total if name == "total" else cells.squares, 0, levels)
+        return Cells({n.removeprefix(_CLAIMS): self.chunk[n] for n in held}) if held else self
 
     def summed(self, name: str) -> Floats:
         """One of the sums that are kept by cell."""

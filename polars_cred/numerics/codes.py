@@ -213,7 +213,7 @@ class Combinations:
 
     def columns(self) -> list[Ints]:
         """Each column's code in every combination."""
-        columns = [np.empty(len(self), np.int32) for _ in self._widths]
+        columns: list[Ints] = [np.empty(len(self), np.int32) for _ in self._widths]
         for block in blocks(len(self)):
             packed: Ints | slice = block
             for members, codes in reversed(self._stages):
@@ -223,4 +223,4 @@ class Combinations:
                     higher = packed // self._widths[column]
                     columns[column][block] = packed - higher * self._widths[column]
                     packed = higher
-        return list(columns)
+        return columns

@@ -34,10 +34,12 @@ class Means:
         return design, self.glm.link.mean(design.predictor(self.coefficients))
 
     def _by_entry(self, cells: Cells, design: ChunkDesign, tariff: Floats) -> Floats:
-        mean = design.to_entries(tariff)
+        return self._times_relativities(cells, design.to_entries(tariff))
+
+    def _times_relativities(self, cells: Cells, by_entry: Floats) -> Floats:
         for factor, relativity in enumerate(self.relativities):
-            mean = mean * relativity.take(cells.level(factor))
-        return mean
+            by_entry = by_entry * relativity.take(cells.level(factor))
+        return by_entry
 
     def experience(self, chunk: Chunk) -> Totals:
         """The score, then for each factor Σ w μ^(2−p), Σ w y μ^(1−p) and Σ w y² μ^(−p) by level."""
@@ -61,11 +63,10 @@ class Means:
     def _experience_by_products(self, cells: Cells, design: ChunkDesign, tariff: Floats) -> Totals:
         """The same for one factor, where m is by cell and u by level: matrix–vector products."""
         (relativity,), by_cell, by_level = self.relativities, [], []
-        matrices = (
-            cells.matrix(cells.weight, 0, len(relativity)),
-            *(cells.claims_matrix(name, len(relativity)) for name in ("total", "squares")),
-        )
-        for matrix, exponent in zip(matrices, (2, 1, 0), strict=True):
+        claims = cells.claims()
+        sums = (cells, cells.weight, 2), (claims, claims.total, 1), (claims, claims.squares, 0)
+        for entries, values, exponent in sums:
+            matrix = entries.matrix(values, 0, len(relativity))
             m, u = (raised(each, exponent - self.power) for each in (tariff, relativity))
             by_level.append(u * (matrix.T @ m))
             if exponent:
@@ -101,13 +102,10 @@ class Means:
 
     def _rated_weight(self, cells: Cells, design: ChunkDesign) -> Floats:
         """Σ w u, for each of the design's rows."""
-        weight = cells.weight
         if self._is_separable(design):
             (relativity,) = self.relativities
-            return np.asarray(cells.matrix(weight, 0, len(relativity)) @ relativity)
-        for factor, relativity in enumerate(self.relativities):
-            weight = weight * relativity.take(cells.level(factor))
-        return design.from_entries(weight)
+            return np.asarray(cells.matrix(cells.weight, 0, len(relativity)) @ relativity)
+        return design.from_entries(self._times_relativities(cells, cells.weight))
 
     def balance(self, chunk: Chunk) -> Totals:
         """Σ w m^(1−p) y and Σ w m^(1−p) μ."""

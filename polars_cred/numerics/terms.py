@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
@@ -28,10 +28,14 @@ class Term:
         return math.prod(self.shape)
 
     def codes(self, cells: Cells) -> Ints:
-        codes = narrowed(np.zeros(len(cells), np.int16), self.size)
+        return self.codes_from(cells.factor, len(cells))
+
+    def codes_from(self, factor_codes: Callable[[int], Ints], rows: int) -> Ints:
+        """Each row's combination of the factors, of which the last moves fastest."""
+        codes = narrowed(np.zeros(rows, np.int16), self.size)
         for factor, levels in zip(self.factors, self.shape, strict=True):
             codes *= levels
-            codes += cells.factor(factor)
+            codes += factor_codes(factor)
         return codes
 
     def multiplier(self, cells: Cells) -> Floats | None:
@@ -54,10 +58,7 @@ class Bundle:
             rest, digits[factor] = np.divmod(rest, levels)
         rows, first = [], 0
         for term, _ in members:
-            codes = np.zeros(joint.size, np.intp)
-            for factor, levels in zip(term.factors, term.shape, strict=True):
-                codes = codes * levels + digits[factor]
-            rows.append(first + codes)
+            rows.append(first + term.codes_from(digits.__getitem__, joint.size).astype(np.intp))
             first += term.size
         columns = np.tile(np.arange(joint.size), len(members))
         # Its slots by the joint term's combinations: 1 where the combination lies in the slot.
