@@ -15,13 +15,13 @@ from polars_cred.errors import CredError
 from polars_cred.inputs.keys import key
 from polars_cred.inputs.source import LocalSource, Source
 from polars_cred.inputs.sums import Sums
-from polars_cred.models.protocol import Model, Solution
-from polars_cred.models.registry import MODELS
 from polars_cred.numerics.arrays import Floats
 from polars_cred.options import require_flag
+from polars_cred.protocol import Model, Solution
 from polars_cred.rating.rater import Rater
 from polars_cred.storage import archive
 from polars_cred.storage.atomic import PathLike
+from polars_cred.storage.registry import MODELS
 
 if TYPE_CHECKING:
     from polars_cred.plot.fits import FitPlot
@@ -187,7 +187,7 @@ class Fit:
         >>> model = pc.BuhlmannStraub("state", ratio="severity", weight="claims")
         >>> pc.datasets.hachemeister().cred.fit(model).write_excel("severity.xlsx")
         """
-        from polars_cred.excel import write_fit
+        from polars_cred.export.sheets import write_fit
 
         write_fit(self, path)
 

@@ -10,25 +10,25 @@ from typing import Any, Concatenate, Generic, ParamSpec, TypeVar, overload
 import polars as pl
 
 from polars_cred.errors import CredError
-from polars_cred.evaluate.explore import cramers_v, one_way
-from polars_cred.evaluate.ranking import double_lift, gain, gini, lift
-from polars_cred.evaluate.residuals import residuals
-from polars_cred.evaluate.selection import consistency, drop1, stepwise
-from polars_cred.evaluate.validation import backtest, cross_validate
 from polars_cred.fit import Fit
+from polars_cred.glm.model import GLM
 from polars_cred.inputs.source import FrameT, LocalSource, require_frame
 from polars_cred.models.bayes import Bayes
 from polars_cred.models.buhlmann_straub import BuhlmannStraub
 from polars_cred.models.crossed import Crossed
-from polars_cred.models.glm import GLM
 from polars_cred.models.hierarchical import Hierarchical
 from polars_cred.models.limited_fluctuation import LimitedFluctuation
-from polars_cred.models.multivariate import Multivariate
-from polars_cred.models.protocol import Model
-from polars_cred.models.regression import Regression
+from polars_cred.models.multivariate.model import Multivariate
+from polars_cred.models.regression.model import Regression
+from polars_cred.protocol import Model
 from polars_cred.rating.rater import with_rates
 from polars_cred.rating.unseen import Unseen, UnseenKeys
+from polars_cred.selection.explore import cramers_v, one_way
+from polars_cred.selection.methods import consistency, drop1, stepwise
+from polars_cred.selection.residuals import residuals
 from polars_cred.tariff import Tariff
+from polars_cred.validation.methods import backtest, cross_validate
+from polars_cred.validation.ranking import double_lift, gain, gini, lift
 
 Arguments = ParamSpec("Arguments")
 ResultT = TypeVar("ResultT")

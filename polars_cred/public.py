@@ -3,25 +3,25 @@
 import polars_cred.datasets as datasets
 import polars_cred.plot as plot
 from polars_cred.errors import CredError, CredWarning
-from polars_cred.evaluate.by_period import Consistency
-from polars_cred.evaluate.ranking import lift_score
-from polars_cred.evaluate.steps import Stepwise
 from polars_cred.expressions import blend, full_standard, z
 from polars_cred.fit import Fit
+from polars_cred.glm.model import GLM
+from polars_cred.glm.nested import Nested
 from polars_cred.loading import load
 from polars_cred.models.bayes import Bayes
 from polars_cred.models.buhlmann_straub import BuhlmannStraub
 from polars_cred.models.crossed import Crossed
-from polars_cred.models.glm import GLM
 from polars_cred.models.hierarchical import Hierarchical
 from polars_cred.models.limited_fluctuation import LimitedFluctuation
-from polars_cred.models.multivariate import Multivariate
-from polars_cred.models.nested import Nested
-from polars_cred.models.protocol import Model
-from polars_cred.models.regression import Regression
+from polars_cred.models.linear_weights import linear_weights
+from polars_cred.models.multivariate.model import Multivariate
+from polars_cred.models.regression.model import Regression
 from polars_cred.namespace import cred
-from polars_cred.numerics.linear_weights import linear_weights
+from polars_cred.protocol import Model
+from polars_cred.selection.by_period import Consistency
+from polars_cred.selection.steps import Stepwise
 from polars_cred.tariff import Tariff
+from polars_cred.validation.ranking import lift_score
 
 __all__ = [
     "GLM",

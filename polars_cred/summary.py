@@ -10,7 +10,7 @@ from typing import Any
 import polars as pl
 
 from polars_cred.errors import counted
-from polars_cred.models.protocol import Model, Solution
+from polars_cred.protocol import Model, Solution
 
 # Lines of prose, and tables under their headings. The first line is the title.
 Summary = Sequence[str | tuple[str, pl.DataFrame]]

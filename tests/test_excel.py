@@ -8,8 +8,8 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import polars_cred as pc
-from polars_cred.storage import workbook
-from polars_cred.storage.workbook import Sheet, legal_names
+from polars_cred.export import workbook
+from polars_cred.export.workbook import Sheet, legal_names
 from tests.fits import EVERY_MODEL, fit_of
 
 

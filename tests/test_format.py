@@ -9,8 +9,8 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import polars_cred as pc
-from polars_cred.models.registry import MODELS
 from polars_cred.storage.archive import VERSION
+from polars_cred.storage.registry import MODELS
 
 FIXTURES = Path(__file__).parent / "fixtures"
 SAVED = sorted(FIXTURES.glob("v*/*.cred"))

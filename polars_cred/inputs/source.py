@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 import polars as pl
 
 from polars_cred.errors import CredError
+from polars_cred.glm.core.stores import SpilledStore, Store
 from polars_cred.inputs.slabs import TooManyKeysError, summed_in_slabs, watching
-from polars_cred.numerics.stores import SpilledStore, Store
 from polars_cred.progress import progress
 
 if TYPE_CHECKING:
-    from polars_cred.inputs.cell_rows import CellLayout, RowCoder
+    from polars_cred.glm.read import CellLayout, RowCoder
 
 FrameT = TypeVar("FrameT", pl.DataFrame, pl.LazyFrame)
 Step = Callable[[pl.LazyFrame], pl.LazyFrame]

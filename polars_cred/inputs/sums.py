@@ -27,7 +27,7 @@ from polars_cred.inputs.keys import (
 )
 from polars_cred.inputs.layout import Layout, named
 from polars_cred.inputs.source import LocalSource, Source, Step, then_whole
-from polars_cred.inputs.suspects import warn_of_totals_row
+from polars_cred.inputs.totals_row import warn_of_totals_row
 
 
 class Sums(Protocol):

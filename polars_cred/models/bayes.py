@@ -9,19 +9,19 @@ from typing import Any, Literal
 import numpy as np
 import polars as pl
 
-from polars_cred import options
+from polars_cred import options, thin_data
 from polars_cred.errors import warn
 from polars_cred.expressions import blend, z
 from polars_cred.inputs.layout import Layout
 from polars_cred.inputs.sums import group_moments
-from polars_cred.models import priors, thin_data
+from polars_cred.models import priors
 from polars_cred.models.between import quotient
 from polars_cred.models.conjugates import Pair, Parameters
 from polars_cred.models.grouped import Grouped
 from polars_cred.models.priors import BETWEEN, MEAN, OWN, WITHIN, K
-from polars_cred.models.protocol import TABLE_COLUMNS, OneResponse, Solution
 from polars_cred.models.tree import attach
 from polars_cred.options import Columns
+from polars_cred.protocol import TABLE_COLUMNS, OneResponse, Solution
 
 Likelihood = Literal[
     "poisson",

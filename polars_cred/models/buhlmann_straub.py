@@ -20,10 +20,10 @@ from polars_cred.inputs.sums import group_moments
 from polars_cred.models import refinements
 from polars_cred.models.levels import Rules, downwards, upwards
 from polars_cred.models.linear import SOLVED, Linear, number
-from polars_cred.models.protocol import Solution
 from polars_cred.models.refinements import STEIN_GROUPS, Transform
 from polars_cred.models.tree import at, attach
 from polars_cred.options import Collective, Columns, Within
+from polars_cred.protocol import Solution
 
 Estimator = Literal["moments", "iterative", "likelihood"]
 

@@ -10,12 +10,12 @@ from polars_cred import options
 from polars_cred.errors import counted, warn
 from polars_cred.inputs.keys import first_of, keys_of, with_user_names
 from polars_cred.inputs.source import column
-from polars_cred.models.protocol import STRUCTURE_COLUMNS, TABLE_COLUMNS, Planned, Solution
-from polars_cred.models.thin_data import Lack
 from polars_cred.models.tree import Tree
 from polars_cred.options import Columns
+from polars_cred.protocol import STRUCTURE_COLUMNS, TABLE_COLUMNS, Planned, Solution
 from polars_cred.rating.groups import GroupRater, Lookup
 from polars_cred.rating.rater import Rater
+from polars_cred.thin_data import Lack
 
 
 class Grouped(Planned):

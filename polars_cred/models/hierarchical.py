@@ -10,13 +10,13 @@ import polars as pl
 
 from polars_cred import options
 from polars_cred.errors import CredError
+from polars_cred.glm.nested import Nested
 from polars_cred.inputs.sums import group_moments
 from polars_cred.models.levels import Rules, downwards, upwards
 from polars_cred.models.linear import Linear, number
-from polars_cred.models.nested import Nested
-from polars_cred.models.protocol import Solution
 from polars_cred.models.tree import Tree, at, attach, put
 from polars_cred.options import Collective, Columns, Within
+from polars_cred.protocol import Solution
 
 Estimator = Literal["moments", "buhlmann_gisler", "iterative", "heckman"]
 

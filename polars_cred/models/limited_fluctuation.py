@@ -18,9 +18,9 @@ from polars_cred.models.between import quotient
 from polars_cred.models.grouped import Grouped
 from polars_cred.models.levels import weighted_mean
 from polars_cred.models.linear import number
-from polars_cred.models.protocol import TABLE_COLUMNS, OneResponse, Solution
 from polars_cred.models.tree import attach
 from polars_cred.options import Columns
+from polars_cred.protocol import TABLE_COLUMNS, OneResponse, Solution
 from polars_cred.rating.blends import BlendRater
 from polars_cred.rating.rater import Rater
 

@@ -6,17 +6,16 @@ from typing import Any
 
 import polars as pl
 
-from polars_cred import options
+from polars_cred import options, thin_data
 from polars_cred.errors import warn
 from polars_cred.inputs.keys import keys_of, with_working_names
 from polars_cred.inputs.layout import Layout, not_negative
 from polars_cred.inputs.source import column
-from polars_cred.models import thin_data
 from polars_cred.models.grouped import Grouped
 from polars_cred.models.levels import Rules, weighted_mean
-from polars_cred.models.protocol import OneResponse, Solution
 from polars_cred.models.tree import at, attach
 from polars_cred.options import Collective, Within
+from polars_cred.protocol import OneResponse, Solution
 
 SOLVED = at("estimate", 0).is_not_null() & at("estimate", 1).is_not_null()
 

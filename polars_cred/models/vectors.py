@@ -8,12 +8,11 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 import polars as pl
 
-from polars_cred import options
+from polars_cred import options, thin_data
 from polars_cred.errors import CredError, counted, listed
 from polars_cred.inputs.keys import keys_of, with_user_names
 from polars_cred.inputs.layout import Layout, named
 from polars_cred.inputs.source import LocalSource
-from polars_cred.models import thin_data
 from polars_cred.numerics.arrays import Floats, divide
 from polars_cred.numerics.matrices import finite_array, require_covariance
 from polars_cred.options import Columns

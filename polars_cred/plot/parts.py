@@ -10,10 +10,10 @@ import numpy as np
 import polars as pl
 
 from polars_cred.errors import CredError, import_extra
-from polars_cred.evaluate.usable import require_count
 from polars_cred.inputs.columns import require_numbers
 from polars_cred.inputs.keys import as_text
 from polars_cred.inputs.source import LocalSource, column
+from polars_cred.inputs.usable import require_count
 
 if TYPE_CHECKING:
     from altair import LayerChart

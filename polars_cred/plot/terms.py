@@ -8,11 +8,11 @@ from itertools import takewhile
 import polars as pl
 
 from polars_cred.fit import Fit
+from polars_cred.glm.model import GLM
 from polars_cred.models.crossed import Crossed
-from polars_cred.models.glm import GLM
 from polars_cred.models.hierarchical import Hierarchical
-from polars_cred.models.multivariate import Multivariate
-from polars_cred.models.regression import Regression
+from polars_cred.models.multivariate.model import Multivariate
+from polars_cred.models.regression.model import Regression
 from polars_cred.options import names, term_name
 from polars_cred.plot.parts import label
 

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 import polars as pl
 
-from polars_cred.inputs.index import Index
 from polars_cred.inputs.source import column
+from polars_cred.levels.index import Index
 from polars_cred.numerics.arrays import Floats, Ints
 from polars_cred.rating.rater import read_numbers
 from polars_cred.rating.unseen import UnseenKeys

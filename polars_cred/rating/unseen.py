@@ -8,8 +8,8 @@ import polars as pl
 
 from polars_cred.errors import CredError, counted, described, warn
 from polars_cred.inputs.columns import is_text
-from polars_cred.inputs.index import Index
 from polars_cred.inputs.keys import folded
+from polars_cred.levels.index import Index
 from polars_cred.numerics.arrays import Ints
 from polars_cred.options import require_choice
 

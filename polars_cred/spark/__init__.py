@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from polars_cred.errors import CredError, import_extra
 from polars_cred.fit import Fit
-from polars_cred.models.protocol import Model
+from polars_cred.protocol import Model
 from polars_cred.rating.unseen import Unseen, UnseenKeys
 from polars_cred.spark.rating import with_rates
 from polars_cred.spark.source import SparkSource

@@ -11,11 +11,11 @@ import polars as pl
 import polars.selectors as cs
 
 from polars_cred.errors import CredError
-from polars_cred.inputs.cell_rows import COUNTS, CellLayout, RowCoder
+from polars_cred.glm.core.cells import Cells
+from polars_cred.glm.core.stores import Chunk, Store, Totals
+from polars_cred.glm.read import COUNTS, CellLayout, RowCoder
 from polars_cred.inputs.keys import keys_of
 from polars_cred.inputs.source import Step, column
-from polars_cred.numerics.cells import Cells
-from polars_cred.numerics.stores import Chunk, Store, Totals
 from polars_cred.spark.columns import by_position, numbered_names, polars_schema
 from polars_cred.spark.distributed import Distributed
 from polars_cred.spark.store import SparkStore

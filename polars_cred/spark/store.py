@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
-from polars_cred.numerics.stores import Chunk, Totals, added
+from polars_cred.glm.core.stores import Chunk, Totals, added
 
 if TYPE_CHECKING:
     from pyspark import RDD

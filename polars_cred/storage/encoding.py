@@ -12,7 +12,7 @@ import numpy as np
 import polars as pl
 
 from polars_cred.errors import CredError
-from polars_cred.models.nested import Nested
+from polars_cred.glm.nested import Nested
 
 # A datetime is also a date, so it comes first.
 _AS_TEXT: dict[str, tuple[type, Callable[[str], object]]] = {

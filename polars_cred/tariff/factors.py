@@ -13,7 +13,6 @@ import polars as pl
 
 from polars_cred.errors import CredError, counted, listed
 from polars_cred.fit import Fit
-from polars_cred.inputs.index import Index
 from polars_cred.inputs.keys import (
     as_text,
     first_of,
@@ -23,6 +22,7 @@ from polars_cred.inputs.keys import (
     with_user_names,
 )
 from polars_cred.inputs.source import column
+from polars_cred.levels.index import Index
 from polars_cred.models.grouped import Grouped
 from polars_cred.numerics.arrays import Flags, Floats, Ints
 from polars_cred.options import require_number

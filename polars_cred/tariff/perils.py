@@ -13,8 +13,8 @@ import polars as pl
 
 from polars_cred.errors import CredError, listed, warn
 from polars_cred.fit import Fit
+from polars_cred.glm.model import GLM
 from polars_cred.inputs.keys import unify, with_user_names
-from polars_cred.models.glm import GLM
 from polars_cred.models.grouped import Grouped
 from polars_cred.options import require_choice, require_free, term_name
 from polars_cred.tariff.factors import Factor, Term, terms_of

@@ -226,7 +226,7 @@ class Tariff:
 
     def write_excel(self, path: PathLike) -> None:
         """Write a workbook of the tables, then of each fit. It needs the extra `excel`."""
-        from polars_cred.excel import write_tariff
+        from polars_cred.export.sheets import write_tariff
 
         write_tariff(self, path)
 

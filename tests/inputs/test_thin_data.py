@@ -4,7 +4,7 @@ import polars as pl
 import pytest
 
 import polars_cred as pc
-from polars_cred.numerics import irls
+from polars_cred.glm.core import irls
 from tests.portfolio import BUHLMANN, ROWS, Case, assert_same, clean_fit
 
 buhlmann = pytest.mark.parametrize("case", BUHLMANN, ids=str)

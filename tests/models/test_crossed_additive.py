@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import polars_cred as pc
+from polars_cred.models.crossed.henderson import Table, henderson, henderson_by_level
 from polars_cred.numerics import mixed
-from polars_cred.numerics.henderson import Table, henderson, henderson_by_level
 from tests.models.crosses import GISLER_MULLER, XW, cross
 from tests.models.dense import Dense, same
 

@@ -6,8 +6,8 @@ from polars.testing import assert_frame_equal
 
 import polars_cred as pc
 from polars_cred.models import vectors
+from polars_cred.models.multivariate.covariances import Components, unbiased_between
 from polars_cred.numerics import matrices
-from polars_cred.numerics.multivariate import Components, unbiased_between
 from tests.models.dense_vectors import by_group, dense_solve, random_covariance
 
 NAMES, OWN = ["a", "b", "c"], ["wa", "wb", "wc"]

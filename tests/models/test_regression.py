@@ -7,8 +7,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import polars_cred as pc
-from polars_cred.numerics import matrices, regression
-from polars_cred.numerics.lines import Basis, Lines, Moments
+from polars_cred.models.regression import covariances as regression
+from polars_cred.models.regression.group_regressions import Basis, Lines, Moments
+from polars_cred.numerics import matrices
 from tests.models.dense_vectors import by_group, dense_solve, random_covariance
 
 ACTUAR = json.loads((Path(__file__).parents[1] / "reference" / "regression.json").read_text())

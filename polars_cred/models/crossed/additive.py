@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 import polars as pl
 
-from polars_cred.models import thin_data
+from polars_cred import thin_data
 from polars_cred.models.crossed.cross import Cross
+from polars_cred.models.crossed.effects import additive_effects
 from polars_cred.models.crossed.variances import Variances, estimated_variances, kept_variances
-from polars_cred.models.protocol import Solution
-from polars_cred.numerics.additive import additive_effects
 from polars_cred.numerics.arrays import Floats, divide
+from polars_cred.protocol import Solution
 
 if TYPE_CHECKING:
     from polars_cred.models.crossed.model import Crossed

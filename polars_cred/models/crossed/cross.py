@@ -7,11 +7,11 @@ from collections.abc import Sequence
 import numpy as np
 import polars as pl
 
-from polars_cred.inputs.index import Levels
 from polars_cred.inputs.keys import key, keys_of, with_user_names
 from polars_cred.inputs.sums import GroupSums
+from polars_cred.levels.index import Levels
+from polars_cred.models.crossed.henderson import Table
 from polars_cred.numerics.arrays import Floats, Ints, divide, sum_by
-from polars_cred.numerics.henderson import Table
 
 
 class Cross:

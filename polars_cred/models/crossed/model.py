@@ -10,6 +10,7 @@ import polars as pl
 
 from polars_cred import options
 from polars_cred.errors import CredError
+from polars_cred.glm.rate import unless_floored
 from polars_cred.inputs.keys import keys_of, with_working_names
 from polars_cred.inputs.layout import Layout, not_negative
 from polars_cred.inputs.source import LocalSource
@@ -18,9 +19,8 @@ from polars_cred.models.crossed.additive import solve_additive
 from polars_cred.models.crossed.cross import Cross
 from polars_cred.models.crossed.multiplicative import solve_multiplicative
 from polars_cred.models.crossed.rater import CrossedRater
-from polars_cred.models.glm.rater import unless_floored
-from polars_cred.models.protocol import OneResponse, Solution
 from polars_cred.options import Collective, Within
+from polars_cred.protocol import OneResponse, Solution
 from polars_cred.rating.rater import Rater
 
 Form = Literal["multiplicative", "additive"]

@@ -9,22 +9,22 @@ from typing import TYPE_CHECKING
 import numpy as np
 import polars as pl
 
+from polars_cred import thin_data
 from polars_cred.errors import CredError
-from polars_cred.models import thin_data
+from polars_cred.glm import credibility, diagnostics
+from polars_cred.glm.core.design import Design
+from polars_cred.glm.core.families import family_of
+from polars_cred.glm.core.irls import Glm
+from polars_cred.glm.core.links import link_of
+from polars_cred.glm.core.relativities import fit_relativities
+from polars_cred.glm.core.stores import Chunk, SpilledStore
+from polars_cred.glm.core.terms import Term
+from polars_cred.glm.credibility import Nodes
 from polars_cred.models.crossed.cross import Cross
-from polars_cred.models.glm import credibility, doubts
-from polars_cred.models.glm.credibility import Nodes
-from polars_cred.models.protocol import Solution
 from polars_cred.numerics.arrays import Ints
-from polars_cred.numerics.design import Design
-from polars_cred.numerics.families import family_of
-from polars_cred.numerics.irls import Glm
-from polars_cred.numerics.links import link_of
-from polars_cred.numerics.relativities import fit_relativities
-from polars_cred.numerics.stores import Chunk, SpilledStore
-from polars_cred.numerics.terms import Term
 from polars_cred.options import Within
 from polars_cred.progress import progress
+from polars_cred.protocol import Solution
 
 if TYPE_CHECKING:
     from polars_cred.models.crossed.model import Crossed
@@ -61,7 +61,7 @@ def solve_multiplicative(model: Crossed, cross: Cross, kept: Solution | None) ->
     ):
         found = fit_relativities(store, glm, arrays, np.log([mean]), advance, scales)
         if scales is None:
-            doubts.warn_of_runaway(store, found.means)
+            diagnostics.warn_of_runaway(store, found.means)
     rated = list(credibility.rated_levels(factors, found))
     credibility.review(rated, between)
     if not found.converged:

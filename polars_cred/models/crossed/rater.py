@@ -7,9 +7,9 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import polars as pl
 
-from polars_cred.models.glm.rater import RelativityRater
-from polars_cred.models.protocol import Solution
+from polars_cred.glm.rate import RelativityRater
 from polars_cred.numerics.arrays import Floats
+from polars_cred.protocol import Solution
 from polars_cred.rating.groups import GroupRater, Lookup
 from polars_cred.rating.unseen import UnseenKeys
 

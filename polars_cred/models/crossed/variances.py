@@ -7,15 +7,15 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from polars_cred import thin_data
 from polars_cred.errors import CredError, counted, warn
-from polars_cred.inputs.index import Index
 from polars_cred.inputs.keys import with_user_names
 from polars_cred.inputs.source import column
-from polars_cred.models import thin_data
+from polars_cred.levels.index import Index
 from polars_cred.models.crossed.cross import Cross
-from polars_cred.models.protocol import Solution
+from polars_cred.models.crossed.henderson import henderson, henderson_by_level, marginal
 from polars_cred.numerics.arrays import Floats
-from polars_cred.numerics.henderson import henderson, henderson_by_level, marginal
+from polars_cred.protocol import Solution
 
 if TYPE_CHECKING:
     from polars_cred.models.crossed.model import Crossed

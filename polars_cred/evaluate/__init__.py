@@ -1,1 +1,0 @@
-"""Exploration, selection and validation. Private: use `frame.cred`."""

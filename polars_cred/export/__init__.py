@@ -1,0 +1,1 @@
+"""Fits and tariffs in the forms that other programs read."""

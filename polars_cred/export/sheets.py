@@ -1,0 +1,85 @@
+"""The sheets that a fit or a tariff is handed over in."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import polars as pl
+
+from polars_cred.export import workbook
+from polars_cred.export.workbook import Sheet
+from polars_cred.fit import Fit
+from polars_cred.glm.model import GLM
+from polars_cred.storage.atomic import PathLike
+
+if TYPE_CHECKING:
+    from polars_cred.tariff import Tariff
+
+_RATE = (
+    "The sum over the perils. A peril's rate is its scale, times the rates of its fits, times each "
+    "factor's adjustment. Where it has a base_rate, that equals the base_rate times each factor's "
+    "relativity, times any prior and numeric terms of its fits."
+)
+
+
+def write_fit(fit: Fit, path: PathLike) -> None:
+    facts = [("model", repr(fit.model)), *fit.statistics.items()]
+    workbook.write(path, fit.model._title, facts, list(_sheets_of(fit)))
+
+
+def write_tariff(tariff: Tariff, path: PathLike) -> None:
+    factors = tariff.tables
+    sheets = [
+        Sheet("Perils", "The scale and base rate of each peril", factors.pop("perils")),
+        Sheet("Changes", "Each override, cap and rebalancing, in order", factors.pop("changes")),
+    ]
+    for name, table in factors.items():
+        about = f"The relativities charged for {name!r}; changed levels are highlighted"
+        sheets.append(Sheet(name, about, table, marked=table["adjustment"] != 1))
+    facts: list[tuple[str, object]] = [("rate", _RATE)]
+    for peril, fits in tariff.perils.items():
+        for number, fit in enumerate(fits, 1):
+            label = f"{peril}, fit {number}"
+            facts.append((label, repr(fit.model)))
+            if fit.statistics.get("converged") is False:
+                facts.append((label, "NOT CONVERGED"))
+            for sheet in _sheets_of(fit):
+                about = f"{label}, before any change. {sheet.about}"
+                sheets.append(
+                    replace(sheet, name=f"{peril[:12]} {number} {sheet.name}", about=about)
+                )
+    workbook.write(path, "Tariff", facts, sheets)
+
+
+def _sheets_of(fit: Fit) -> Iterator[Sheet]:
+    table, tables, is_glm = fit.table, fit.tables, isinstance(fit.model, GLM)
+    if is_glm:
+        yield from _glm_sheets(table)
+    elif not any(map(table.equals, tables.values())):
+        yield Sheet("Estimates", "The table of estimates", table)
+    for name, each in tables.items():
+        yield Sheet(f"{name} credibility" if is_glm else name, f"The table of {name!r}", each)
+    structure = fit.structure
+    if structure.height:
+        about = "The collective, and the within (EPV) and between (VHM) variances"
+        yield Sheet("Structure", about, structure)
+    for which in "within", "between":
+        matrix = getattr(fit, f"{which}_matrix", None)
+        if matrix is not None and len(matrix) > 1:
+            terms = structure.select("term")
+            pairs = terms.join(terms.select(other="term"), how="cross", maintain_order="left_right")
+            pairs = pairs.with_columns(covariance=matrix.ravel())
+            yield Sheet(f"{which.title()} matrix", f"The {which} covariances", pairs)
+
+
+def _glm_sheets(table: pl.DataFrame) -> Iterator[Sheet]:
+    def filled(rows: pl.DataFrame) -> pl.DataFrame:
+        return rows.drop(each.name for each in rows if each.is_null().all())
+
+    has_levels = pl.col("level").is_not_null()
+    yield Sheet("Base", "The intercept, and any numeric terms", filled(table.filter(~has_levels)))
+    for rows in table.filter(has_levels).partition_by("term"):
+        term = rows["term"][0]
+        yield Sheet(term, f"The levels of {term!r}", filled(rows.drop("term")))

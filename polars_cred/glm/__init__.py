@@ -1,0 +1,1 @@
+"""The GLM, with credibility for factors of many levels."""

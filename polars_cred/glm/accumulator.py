@@ -1,0 +1,96 @@
+"""Add up a GLM's rows by tariff cell and credibility level."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from polars_cred.glm.core.cells import chunk_of
+from polars_cred.glm.core.stores import Chunk
+from polars_cred.glm.read import CELL_SUMS, ENTRY_SUMS, Addends, RowCoder, factor_codes
+from polars_cred.levels.codes import Combinations
+from polars_cred.numerics.arrays import Ints
+
+# Past these the sums are no longer small, and are set aside like rows.
+MOST_ENTRIES, MOST_CELLS = 20_000_000, 4_000_000
+# The table of entries is too large for the cache and dear to rebuild, so rows enter it in bulk.
+_ROWS_PER_ENTERING = 1 << 21
+
+
+def summed_chunks(batches: Iterable[pl.DataFrame], coder: RowCoder) -> Iterator[Chunk]:
+    """One chunk, unless the sums outgrow the limits."""
+    sums = _Accumulator(coder)
+    for batch in batches:
+        if sums.is_full():
+            yield sums.finish()
+            sums = _Accumulator(coder)
+        coder.tally(batch)
+        sums.add(batch)
+    yield sums.finish()
+
+
+class _CodedBatch(NamedTuple):
+    cell: Ints
+    level: Ints
+    addends: Mapping[str, Addends]
+
+
+class _Accumulator:
+    def __init__(self, coder: RowCoder) -> None:
+        self._coder = coder
+        self._cells = Combinations(len(coder.cells.factors))
+        self._entries = Combinations(2)
+        self._by_cell: dict[str, NDArray[Any]] = {name: np.zeros(0) for name in CELL_SUMS}
+        self._by_entry: dict[str, NDArray[Any]] = {name: np.zeros(0) for name in ENTRY_SUMS}
+        self._waiting: list[_CodedBatch] = []
+
+    def is_full(self) -> bool:
+        return len(self._entries) > MOST_ENTRIES or len(self._cells) > MOST_CELLS
+
+    def add(self, batch: pl.DataFrame) -> None:
+        cell = self._coder.cell_codes(batch, self._cells)
+        addends = self._coder.cells.addends(batch)
+        _add(self._by_cell, cell, len(self._cells), addends)
+        if self._coder.cells.credibility:
+            (names,) = self._coder.cells.credibility
+            self._waiting.append(_CodedBatch(cell, self._coder.codes(batch, names), addends))
+            if sum(len(each.cell) for each in self._waiting) >= _ROWS_PER_ENTERING:
+                self._enter_waiting()
+        else:
+            _add(self._by_entry, cell, len(self._cells), addends)
+
+    def _enter_waiting(self) -> None:
+        if not self._waiting:
+            return
+        cells, levels, addends = zip(*self._waiting, strict=True)
+        self._waiting = []
+        ends = np.cumsum([len(each) for each in cells])
+        entries = self._entries.add([np.concatenate(cells), np.concatenate(levels)], ends[-1])
+        for entry, each in zip(np.split(entries, ends[:-1]), addends, strict=True):
+            _add(self._by_entry, entry, len(self._entries), each)
+
+    def finish(self) -> Chunk:
+        self._enter_waiting()
+        cells = len(self._by_cell["constant"])
+        cell: Ints = np.arange(cells)
+        if self._coder.cells.credibility:
+            cell, self._by_entry["level:0"] = self._entries.columns()
+            self._entries = Combinations(2)
+        return chunk_of(cell, self._by_cell | factor_codes(self._cells), self._by_entry, cells)
+
+
+def _add(
+    sums: dict[str, NDArray[Any]], codes: Ints, size: int, addends: Mapping[str, Addends]
+) -> None:
+    codes = codes.astype(np.intp)
+    for name, held in sums.items():
+        if len(held):
+            # In place, since a second copy of the largest arrays would set the peak of memory.
+            held.resize(size, refcheck=False)
+        else:
+            sums[name] = held = np.zeros(size)
+        addends[name].add_to(held, codes)

@@ -1,0 +1,1 @@
+"""The GLM on arrays alone."""

@@ -1,0 +1,131 @@
+"""Turn key columns into integer codes, batch after batch, without rebuilding a hash table."""
+
+from __future__ import annotations
+
+from uuid import uuid4
+
+import numpy as np
+import polars as pl
+
+from polars_cred.inputs.columns import is_text
+from polars_cred.inputs.keys import converted, folded
+from polars_cred.inputs.source import KEY_PREFIX, column
+from polars_cred.levels.codes import Combinations
+from polars_cred.levels.finders import finder_of, positions_in
+from polars_cred.numerics.arrays import Ints
+
+_MOST_IN_A_PLAN = 100_000
+
+
+class Levels:
+    """The distinct values of one key column, null among them; a value's code is its position."""
+
+    def __init__(self, values: pl.Series) -> None:
+        self.values = values = _unnamed(values)
+        self._dtype = values.dtype
+        self._rebuild()
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def _rebuild(self) -> None:
+        present = self.values.drop_nulls()
+        nulls = self.values.is_null().arg_true()
+        self._null_code = int(nulls[0]) if len(nulls) else -1
+        # From a position among the values that are not null, or -1, to a code.
+        self._codes = np.append(self.values.is_not_null().arg_true().to_numpy(), -1).astype(
+            np.int32
+        )
+        self._finder = finder_of(present)
+
+    def find(self, values: pl.Series) -> Ints:
+        """The code of each value, or -1."""
+        foreign = None
+        comparable = values = _unnamed(values)
+        if not is_text(self._dtype) and values.dtype != self._dtype:
+            comparable, foreign = converted(values, self._dtype)
+        positions = self._finder.find(comparable)
+        if foreign is not None and values.dtype == pl.Float32 and self._dtype == pl.Float64:
+            exact = self._finder.find(values.cast(pl.Float64))
+            positions = np.where(exact < 0, positions, exact)
+        codes = positions if self._null_code < 0 else self._codes.take(positions)
+        if values.has_nulls():
+            codes[values.is_null().to_numpy()] = self._null_code
+        if foreign is not None:
+            codes[foreign.to_numpy()] = -1
+        return codes
+
+    def shortcut(self, name: str) -> pl.Expr | None:
+        """What `find` gives for a text column, as an expression, where Polars is quicker at it."""
+        if not is_text(self._dtype) or self._null_code >= 0 or len(self) > _MOST_IN_A_PLAN:
+            return None
+        return positions_in(column(name), pl.Enum(self.values.cast(pl.String)))
+
+    def add(self, values: pl.Series) -> Ints:
+        """The code of each value, making codes for those that are new."""
+        values = _unnamed(values)
+        if not len(self):
+            # Most levels show early, which spares a search of the whole batch for them.
+            self._extend(values.head(1 << 14))
+        codes = self.find(values)
+        missing = np.flatnonzero(codes < 0)
+        if len(missing):
+            unknown = values.gather(missing)
+            self._extend(unknown)
+            codes[missing] = self.find(unknown)
+        return codes
+
+    def _extend(self, unknown: pl.Series) -> None:
+        if unknown.dtype.is_float():
+            unknown = unknown.replace(-0.0, 0.0)
+        self.values = pl.concat([self.values, unknown.unique().sort()], rechunk=True)
+        self._rebuild()
+
+
+def _unnamed(values: pl.Series) -> pl.Series:
+    """A Series' own methods read a name such as "^a$" as a pattern."""
+    return values if values.name.startswith(KEY_PREFIX) else values.alias("key")
+
+
+class Index:
+    """Finds the row of a table that has the same keys."""
+
+    def __init__(self, keys: pl.DataFrame) -> None:
+        self.levels = {
+            each.name: Levels(_unnamed(each).unique(maintain_order=True)) for each in keys
+        }
+        self._combinations = Combinations(keys.width)
+        self._shortcuts = {name: f"code:{uuid4()}" for name in self.levels}
+        self._folded: dict[str, Levels] = {}
+        if keys.width > 1:
+            codes = self._combinations.add(self._codes(keys), keys.height)
+            self._rows = np.full(keys.height + 1, -1, np.int32)
+            self._rows[codes] = np.arange(keys.height)
+
+    def folded_levels(self, name: str) -> Levels:
+        """A text key's levels without their case and outer spaces, made on first use."""
+        if name not in self._folded:
+            self._folded[name] = Levels(folded(self.levels[name].values).unique())
+        return self._folded[name]
+
+    def shortcuts(self) -> list[pl.Expr]:
+        """Columns that spare `find` its search, if a batch has them."""
+        exprs = {self._shortcuts[name]: each.shortcut(name) for name, each in self.levels.items()}
+        return [each.alias(name) for name, each in exprs.items() if each is not None]
+
+    def _codes(self, batch: pl.DataFrame) -> list[Ints]:
+        present = set(batch.columns)
+        return [
+            batch[self._shortcuts[name]].to_numpy()
+            if self._shortcuts[name] in present
+            else levels.find(batch[name])
+            for name, levels in self.levels.items()
+        ]
+
+    def find(self, batch: pl.DataFrame) -> Ints:
+        """The table's row for each row of the batch, or -1. Without keys, the first."""
+        codes = self._codes(batch)
+        if len(codes) == 1:
+            return codes[0]
+        rows = self._combinations.find(codes, batch.height)
+        return self._rows.take(rows) if codes else rows

@@ -1,0 +1,1 @@
+"""Credibility for several ratios at once."""

@@ -1,0 +1,1 @@
+"""Hachemeister's credibility for regression lines."""

@@ -1,0 +1,1 @@
+"""Which terms a GLM should have, and how well it fits."""

@@ -1,0 +1,1 @@
+"""How well models rate rows that their fits never saw."""

@@ -1,0 +1,57 @@
+"""Gather the warnings that fold after fold repeats, to give each of them once."""
+
+from __future__ import annotations
+
+import re
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from polars_cred.errors import CredWarning, listed, warn
+
+# A warning opens with its column, goes on to counts and examples, and ends with the fix.
+_OPENING = re.compile(r"(?:'[^']*'|(?! = | -?\d| \(|: ).)*")
+
+
+@contextmanager
+def held_warnings() -> Iterator[list[str]]:
+    """Give a list that receives, at the end, the messages of our own warnings. Others pass."""
+    messages: list[str] = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", CredWarning)
+        yield messages
+    for each in caught:
+        if issubclass(each.category, CredWarning):
+            messages.append(str(each.message))
+        else:
+            warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
+
+
+class FoldWarnings:
+    def __init__(self, noun: str) -> None:
+        self.noun = noun
+        self._kinds: dict[tuple[str, str], tuple[str, list[object]]] = {}
+
+    def add(self, subject: str, label: object, message: str) -> None:
+        _, labels = self._kinds.setdefault((subject, _kind(message)), (message, []))
+        if label not in labels:
+            labels.append(label)
+
+    @contextmanager
+    def gathering(self, subject: str, label: object) -> Iterator[None]:
+        with held_warnings() as messages:
+            yield
+        for message in messages:
+            self.add(subject, label, message)
+
+    def warn(self) -> None:
+        for (subject, _), (message, labels) in self._kinds.items():
+            where = f"{self.noun} {listed(labels)}"
+            if len(labels) > 1:
+                where = f"{self.noun}s {listed(labels)}. In the first"
+            warn(f"{subject}, {where}: {message}")
+
+
+def _kind(message: str) -> str:
+    """A warning without what changes from fold to fold."""
+    return str(_OPENING.findall(message)[0]) + message.rpartition(". ")[2]
