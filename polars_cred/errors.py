@@ -5,7 +5,8 @@ from __future__ import annotations
 import importlib
 import sys
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from types import FrameType, ModuleType
 
 _INTERNAL = ("polars_cred", "polars", "contextlib", "functools")
@@ -53,6 +54,20 @@ def warn(message: str) -> None:
 
 def _is_internal(frame: FrameType) -> bool:
     return str(frame.f_globals.get("__name__")).partition(".")[0] in _INTERNAL
+
+
+@contextmanager
+def held_warnings() -> Iterator[list[str]]:
+    """Give a list that receives, at the end, the messages of our own warnings. Others pass."""
+    messages: list[str] = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", CredWarning)
+        yield messages
+    for each in caught:
+        if issubclass(each.category, CredWarning):
+            messages.append(str(each.message))
+        else:
+            warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

@@ -6,10 +6,11 @@ from collections.abc import Callable
 from typing import Any, TypeVar, overload
 
 from polars_cred.errors import CredError
-from polars_cred.fit import Fit
+from polars_cred.fit import Fit, fit_of
 from polars_cred.storage import archive
 from polars_cred.storage.atomic import PathLike
-from polars_cred.tariff import Tariff
+from polars_cred.storage.fits import restored_fit
+from polars_cred.tariff.tariff import Tariff, restored_tariff
 
 KindT = TypeVar("KindT", Fit, Tariff)
 
@@ -33,8 +34,8 @@ def load(path: PathLike, *, kind: type | None = None) -> Any:
     if kind not in (None, Fit, Tariff):
         raise CredError(f"kind= takes pc.Fit or pc.Tariff, not {kind!r}.")
     builders: dict[str, Callable[[Any], Fit | Tariff]] = {
-        "fit": Fit._from_saved,
-        "tariff": Tariff._from_saved,
+        "fit": lambda saved: fit_of(restored_fit(saved)),
+        "tariff": restored_tariff,
     }
     saved = archive.read(path, builders)
     if kind is not None and not isinstance(saved, kind):

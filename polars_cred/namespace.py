@@ -10,7 +10,7 @@ from typing import Any, Concatenate, Generic, ParamSpec, TypeVar, overload
 import polars as pl
 
 from polars_cred.errors import CredError
-from polars_cred.fit import Fit
+from polars_cred.fit import Fit, fit_to
 from polars_cred.glm.model import GLM
 from polars_cred.inputs.source import FrameT, LocalSource, require_frame
 from polars_cred.models.bayes import Bayes
@@ -20,13 +20,14 @@ from polars_cred.models.hierarchical import Hierarchical
 from polars_cred.models.limited_fluctuation import LimitedFluctuation
 from polars_cred.models.multivariate.model import Multivariate
 from polars_cred.models.regression.model import Regression
-from polars_cred.protocol import Model
+from polars_cred.protocol import Model, steps_of
 from polars_cred.rating.rater import with_rates
 from polars_cred.rating.unseen import Unseen, UnseenKeys
 from polars_cred.selection.explore import cramers_v, one_way
 from polars_cred.selection.methods import consistency, drop1, stepwise
 from polars_cred.selection.residuals import residuals
 from polars_cred.tariff import Tariff
+from polars_cred.tariff.tariff import rater_of
 from polars_cred.validation.methods import backtest, cross_validate
 from polars_cred.validation.ranking import double_lift, gain, gini, lift
 
@@ -46,10 +47,10 @@ class _ModelMethod(Generic[Arguments]):
     def __get__(self, namespace: Cred[FrameT], owner: type) -> Callable[Arguments, FrameT]: ...
     def __get__(self, namespace: Any, owner: type) -> Callable[Arguments, Any]:
         def method(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Any:
-            model, source = self._model(*args, **kwargs), LocalSource(namespace._frame)
+            steps, source = steps_of(self._model(*args, **kwargs)), LocalSource(namespace._frame)
             if isinstance(namespace._frame, pl.LazyFrame):
-                return model._plan(source)
-            return model._fitted(source)[0].table
+                return steps.plan(source)
+            return steps.fitted(source)[0].table
 
         return _documented(method, self._model, skipped=0)
 
@@ -131,7 +132,7 @@ class Cred(Generic[FrameT]):
         >>> round(fit.structure["collective"].item(), 2)
         1683.71
         """
-        return Fit._from_rows(LocalSource(self._frame), model)
+        return fit_to(LocalSource(self._frame), model)
 
     def rate(
         self, fit: Fit | Tariff, *, name: str = "estimate", unseen: Unseen = "complement"
@@ -160,7 +161,7 @@ class Cred(Generic[FrameT]):
                 f"rate takes a Fit or a Tariff, not {type(fit).__name__}. Make one with "
                 "frame.cred.fit(model) or pc.load(path)."
             )
-        return with_rates(self._frame, fit._rater, name, UnseenKeys(unseen))
+        return with_rates(self._frame, rater_of(fit), name, UnseenKeys(unseen))
 
 
 def cred(frame: FrameT) -> Cred[FrameT]:

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import closing
 from dataclasses import MISSING, dataclass, field, fields, replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import polars as pl
 
@@ -16,9 +16,12 @@ from polars_cred.inputs.source import LocalSource, Source, then_whole
 from polars_cred.inputs.sums import GroupSums, Sums, planned_sums
 from polars_cred.options import Invalid, frozen, require_choice, require_name
 from polars_cred.rating.rater import Rater
+from polars_cred.rating.tables import RatingTable
 
 TABLE_COLUMNS = ("n", "weight", "observed", "z", "complement", "estimate", "std_error")
 STRUCTURE_COLUMNS = ("term", "collective", "within", "between", "k")
+# As a field's metadata: saved files lack the argument while it has its default.
+SINCE_FORMAT_2 = {"format": 2}
 
 
 @dataclass(frozen=True)
@@ -67,6 +70,19 @@ class Model(ABC):
     def _arguments(self) -> dict[str, Any]:
         return {each.name: getattr(self, each.name) for each in fields(self)}
 
+    def _saved_arguments(self) -> dict[str, Any]:
+        """Those of format 1 even at their defaults, so that a file outlasts a change of default."""
+        return {
+            each.name: getattr(self, each.name)
+            for each in fields(self)
+            if "format" not in each.metadata or getattr(self, each.name) != each.default
+        }
+
+    def _format(self) -> int:
+        """The oldest format that can hold a fit of this model."""
+        saved = self._saved_arguments()
+        return int(max(f.metadata.get("format", 1) for f in fields(self) if f.name in saved))
+
     @abstractmethod
     def _check(self) -> None:
         """Raise for arguments that cannot work, whatever the data."""
@@ -101,6 +117,10 @@ class Model(ABC):
         """The terms that multiply into a rate: their keys under working names, and `relativity`."""
         return {}
 
+    def _rating_tables(self, solution: Solution) -> list[RatingTable]:
+        """A GLM's terms as lookup tables."""
+        return []
+
     def _fitted(self, source: Source) -> tuple[Solution, Mapping[str, pl.DataFrame]]:
         """The solution, and the sums to keep for updates."""
         with closing(self._summarise(source)) as sums:
@@ -111,6 +131,30 @@ class Model(ABC):
         self._check_source(source)
         start = pl.LazyFrame({"start": [0]})
         return then_whole(start, lambda _: self._fitted(source)[0].table, schema)
+
+
+class Steps(NamedTuple):
+    """A model's own methods, for the rest of the package. On the model they would be promised."""
+
+    title: str
+    arguments: Callable[[], dict[str, Any]]
+    saved_arguments: Callable[[], dict[str, Any]]
+    format: Callable[[], int]
+    layout: Callable[[], Layout]
+    check_source: Callable[[Source], None]
+    summarise: Callable[..., Any]
+    restore: Callable[..., Any]
+    solve: Callable[..., Solution]
+    fitted: Callable[[Source], tuple[Solution, Mapping[str, pl.DataFrame]]]
+    plan: Callable[[LocalSource], pl.LazyFrame]
+    rater: Callable[[Solution], Rater]
+    relativities: Callable[[Solution], dict[str, pl.DataFrame]]
+    rating_tables: Callable[[Solution], list[RatingTable]]
+
+
+def steps_of(model: Model) -> Steps:
+    """The steps of this model, each described at the method of `Model` that it stands for."""
+    return Steps(*(getattr(model, f"_{name}") for name in Steps._fields))
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)

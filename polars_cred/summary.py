@@ -10,7 +10,7 @@ from typing import Any
 import polars as pl
 
 from polars_cred.errors import counted
-from polars_cred.protocol import Model, Solution
+from polars_cred.protocol import Model, Solution, steps_of
 
 # Lines of prose, and tables under their headings. The first line is the title.
 Summary = Sequence[str | tuple[str, pl.DataFrame]]
@@ -23,9 +23,9 @@ _MOST_CHARACTERS = 600
 def of_fit(model: Model, solution: Solution) -> Summary:
     structure = solution.structure
     labels = {name: label for name, label in _LABELS.items() if label not in structure.columns}
-    parts: list[str | tuple[str, pl.DataFrame]] = [model._title, of_model(model)]
+    parts: list[str | tuple[str, pl.DataFrame]] = [steps_of(model).title, of_model(model)]
     parts += _statistics(solution.statistics)
-    parts += _scales(model._arguments(), solution)
+    parts += _scales(steps_of(model).arguments(), solution)
     if structure.height:
         parts.append(("Structure", structure.rename(labels)))
     parts.append(("Estimates", solution.table))

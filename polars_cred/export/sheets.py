@@ -2,20 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import polars as pl
 
 from polars_cred.export import workbook
 from polars_cred.export.workbook import Sheet
-from polars_cred.fit import Fit
 from polars_cred.glm.model import GLM
+from polars_cred.protocol import steps_of
+from polars_cred.solved import Solved
 from polars_cred.storage.atomic import PathLike
-
-if TYPE_CHECKING:
-    from polars_cred.tariff import Tariff
 
 _RATE = (
     "The sum over the perils. A peril's rate is its scale, times the rates of its fits, times each "
@@ -24,13 +21,15 @@ _RATE = (
 )
 
 
-def write_fit(fit: Fit, path: PathLike) -> None:
-    facts = [("model", repr(fit.model)), *fit.statistics.items()]
-    workbook.write(path, fit.model._title, facts, list(_sheets_of(fit)))
+def write_fit(fit: Solved, path: PathLike) -> None:
+    facts = [("model", repr(fit.model)), *fit.solution.statistics.items()]
+    workbook.write(path, steps_of(fit.model).title, facts, list(_sheets_of(fit)))
 
 
-def write_tariff(tariff: Tariff, path: PathLike) -> None:
-    factors = tariff.tables
+def write_tariff(
+    tables: Mapping[str, pl.DataFrame], perils: Mapping[str, Sequence[Solved]], path: PathLike
+) -> None:
+    factors = dict(tables)
     sheets = [
         Sheet("Perils", "The scale and base rate of each peril", factors.pop("perils")),
         Sheet("Changes", "Each override, cap and rebalancing, in order", factors.pop("changes")),
@@ -39,11 +38,11 @@ def write_tariff(tariff: Tariff, path: PathLike) -> None:
         about = f"The relativities charged for {name!r}; changed levels are highlighted"
         sheets.append(Sheet(name, about, table, marked=table["adjustment"] != 1))
     facts: list[tuple[str, object]] = [("rate", _RATE)]
-    for peril, fits in tariff.perils.items():
+    for peril, fits in perils.items():
         for number, fit in enumerate(fits, 1):
             label = f"{peril}, fit {number}"
             facts.append((label, repr(fit.model)))
-            if fit.statistics.get("converged") is False:
+            if fit.solution.statistics.get("converged") is False:
                 facts.append((label, "NOT CONVERGED"))
             for sheet in _sheets_of(fit):
                 about = f"{label}, before any change. {sheet.about}"
@@ -53,24 +52,24 @@ def write_tariff(tariff: Tariff, path: PathLike) -> None:
     workbook.write(path, "Tariff", facts, sheets)
 
 
-def _sheets_of(fit: Fit) -> Iterator[Sheet]:
-    table, tables, is_glm = fit.table, fit.tables, isinstance(fit.model, GLM)
+def _sheets_of(fit: Solved) -> Iterator[Sheet]:
+    table, tables, is_glm = fit.solution.table, fit.solution.tables, isinstance(fit.model, GLM)
     if is_glm:
         yield from _glm_sheets(table)
     elif not any(map(table.equals, tables.values())):
         yield Sheet("Estimates", "The table of estimates", table)
     for name, each in tables.items():
         yield Sheet(f"{name} credibility" if is_glm else name, f"The table of {name!r}", each)
-    structure = fit.structure
+    structure = fit.solution.structure
     if structure.height:
         about = "The collective, and the within (EPV) and between (VHM) variances"
         yield Sheet("Structure", about, structure)
     for which in "within", "between":
-        matrix = getattr(fit, f"{which}_matrix", None)
+        matrix = fit.solution.state.get(f"{which}_matrix")
         if matrix is not None and len(matrix) > 1:
             terms = structure.select("term")
             pairs = terms.join(terms.select(other="term"), how="cross", maintain_order="left_right")
-            pairs = pairs.with_columns(covariance=matrix.ravel())
+            pairs = pairs.with_columns(covariance=matrix.to_numpy().ravel())
             yield Sheet(f"{which.title()} matrix", f"The {which} covariances", pairs)
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any, Literal, get_args
+from typing import Any, Literal, NamedTuple, get_args
 
 import polars as pl
 
@@ -24,6 +24,7 @@ from polars_cred.inputs.source import LocalSource, Source
 from polars_cred.options import Columns, Within
 from polars_cred.protocol import TABLE_COLUMNS, OneResponse, Solution
 from polars_cred.rating.rater import Rater
+from polars_cred.rating.tables import RatingTable
 
 FamilyName = Literal["poisson", "gamma", "tweedie", "normal", "inverse_gaussian", "binomial"]
 LinkName = Literal["log", "logit", "identity", "inverse"]
@@ -250,5 +251,20 @@ class GLM(OneResponse):
     def _relativities(self, solution: Solution) -> dict[str, pl.DataFrame]:
         return rater.relativities(self, solution)
 
+    def _rating_tables(self, solution: Solution) -> list[RatingTable]:
+        return rater.rating_tables(self, solution)
+
     def _plan(self, source: LocalSource) -> pl.LazyFrame:
         return self._deferred(source, SCHEMA)
+
+
+class Spec(NamedTuple):
+    """A GLM's arguments, resolved."""
+
+    family: Family
+    link: Link
+
+
+def spec_of(model: GLM) -> Spec:
+    """What the rest of the package may know of a GLM."""
+    return Spec(model._family, model._link)

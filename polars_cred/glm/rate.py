@@ -11,12 +11,13 @@ import polars as pl
 from polars_cred.errors import CredError, counted, described
 from polars_cred.glm.core.relativities import SMALLEST_RELATIVITY
 from polars_cred.glm.terms import NamedTerm, named_terms
-from polars_cred.inputs.keys import keys_of, with_user_names, with_working_names
+from polars_cred.inputs.keys import key, keys_of, with_user_names, with_working_names
 from polars_cred.numerics.arrays import Floats
 from polars_cred.options import names
 from polars_cred.protocol import Solution
 from polars_cred.rating.groups import GroupRater, Lookup
 from polars_cred.rating.rater import columns_read, read_numbers
+from polars_cred.rating.tables import Axis, RatingTable
 from polars_cred.rating.unseen import UnseenKeys
 
 if TYPE_CHECKING:
@@ -131,3 +132,22 @@ def relativities(model: GLM, solution: Solution) -> dict[str, pl.DataFrame]:
             relativity = unless_floored("estimate") / pl.col("complement")
             frames[name] = table.select(*keys_of(columns[:depth]), relativity=relativity)
     return frames
+
+
+def rating_tables(model: GLM, solution: Solution) -> list[RatingTable]:
+    """The intercept's table, then each ordinary term's, then each credibility level's."""
+
+    def axes(frame: pl.DataFrame, columns: Sequence[str]) -> tuple[Axis, ...]:
+        return tuple(Axis(name, frame.schema[key(name)]) for name in columns)
+
+    tables = []
+    for term in named_terms(model):
+        frame = solution.state[f"term:{term.name}"].select(*keys_of(term.factors), "coefficient")
+        tables.append(RatingTable(term.name, axes(frame, term.factors), frame, term.numerics))
+    multiples = relativities(model, solution)
+    for columns in model._credibility:
+        for depth, name in enumerate(columns, start=1):
+            coefficient = pl.col("relativity").log()
+            frame = multiples[name].select(*keys_of(columns[:depth]), coefficient=coefficient)
+            tables.append(RatingTable(name, axes(frame, columns[:depth]), frame, (), True))
+    return tables

@@ -10,10 +10,10 @@ import numpy as np
 import polars as pl
 
 from polars_cred.errors import CredError, listed
-from polars_cred.fit import Fit
 from polars_cred.options import require_choice
 from polars_cred.plot import parts
 from polars_cred.plot.terms import Effects, credibility_terms, effect_terms, groups_of
+from polars_cred.solved import Solved
 
 if TYPE_CHECKING:
     from altair import ConcatChart, LayerChart
@@ -41,9 +41,7 @@ class FitPlot:
     >>> pc.datasets.simulate(10_000).cred.fit(glm).plot.relativities("age_band").save("age.png")
     """
 
-    def __init__(self, fit: Fit) -> None:
-        if not isinstance(fit, Fit):
-            raise CredError(f"Expected a Fit, not {type(fit).__name__}.")
+    def __init__(self, fit: Solved) -> None:
         self._fit = fit
 
     def estimates(self, term: str | None = None) -> LayerChart | ConcatChart:

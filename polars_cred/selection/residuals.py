@@ -10,13 +10,14 @@ import polars as pl
 
 from polars_cred import options
 from polars_cred.errors import CredError, counted, warn
-from polars_cred.fit import Fit
+from polars_cred.fit import Fit, solved_of
 from polars_cred.glm.model import GLM
 from polars_cred.glm.statistics import scale_of
 from polars_cred.inputs.faults import raise_for_invalid
 from polars_cred.inputs.rows import EMPTY, USABLE, classify, raw_ratio, raw_weight
 from polars_cred.inputs.source import FrameT, LocalSource
 from polars_cred.numerics.arrays import Floats
+from polars_cred.protocol import steps_of
 from polars_cred.rating.rater import with_rates
 from polars_cred.rating.unseen import Unseen, UnseenKeys
 from polars_cred.selection.leverage import Leverage
@@ -92,8 +93,8 @@ class _ResidualRater:
         self, fit: Fit, model: GLM, kind: Kind, standardised: bool, estimate: str | None
     ) -> None:
         self._model, self._kind, self._estimate = model, kind, estimate
-        self._rater, self._layout = fit._rater, model._layout()
-        self._leverage = Leverage(model, fit._solution) if standardised else None
+        self._rater, self._layout = solved_of(fit).rater, steps_of(model).layout()
+        self._leverage = Leverage(model, solved_of(fit).solution) if standardised else None
         self._dispersion = scale_of(model, fit.statistics["dispersion"]).value or np.nan
         self._faulty_batches = count()  # Unlike a flag, this is safe between threads.
         self.keys, self.numbers = self._rater.keys, self._layout.numbers

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from polars_cred.errors import CredError, counted, warn
+from polars_cred.errors import CredError, counted, held_warnings, warn
 from polars_cred.glm.core.stores import Chunk
 from polars_cred.glm.model import GLM
 from polars_cred.glm.sums import CellSums
@@ -18,7 +18,6 @@ from polars_cred.inputs.keys import keys_of
 from polars_cred.levels.index import Index
 from polars_cred.numerics.arrays import Ints
 from polars_cred.protocol import Solution
-from polars_cred.validation.fold_warnings import held_warnings
 
 
 @dataclass(frozen=True)

@@ -5,8 +5,8 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from polars_cred.errors import CredError, import_extra
-from polars_cred.fit import Fit
-from polars_cred.protocol import Model
+from polars_cred.fit import Fit, fit_to
+from polars_cred.protocol import Model, steps_of
 from polars_cred.rating.unseen import Unseen, UnseenKeys
 from polars_cred.spark.rating import with_rates
 from polars_cred.spark.source import SparkSource
@@ -37,8 +37,8 @@ def fit(frame: DataFrame, model: Model) -> Fit:
     _require_spark_frame(frame, "fit")
     if frame.isStreaming:
         raise CredError("A stream has no end to fit to. Read its table with session.read instead.")
-    columns = model._layout().columns if isinstance(model, Model) else ()
-    return Fit._from_rows(SparkSource(frame, columns), model)
+    columns = steps_of(model).layout().columns if isinstance(model, Model) else ()
+    return fit_to(SparkSource(frame, columns), model)
 
 
 def rate(

@@ -20,6 +20,7 @@ from polars_cred.spark.columns import (
 )
 from polars_cred.spark.source import SparkSource
 from polars_cred.tariff import Tariff
+from polars_cred.tariff.tariff import rater_of
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame
@@ -29,10 +30,10 @@ def with_rates(frame: DataFrame, fit: Fit | Tariff, name: str, unseen: UnseenKey
     """Only the columns that the fit reads go through Python, so the rest may be of any type."""
     from pyspark.sql import functions
 
-    read = columns_read(fit._rater)
+    read = columns_read(rater_of(fit))
     source = SparkSource(frame, read)
-    check_ratable(source, fit._rater, name)
-    outputs = fit._rater.outputs(name)
+    check_ratable(source, rater_of(fit), name)
+    outputs = rater_of(fit).outputs(name)
     _require_free_in_any_case(frame, outputs)
     # A GLM of only an intercept reads nothing, but a batch must still have its length.
     arguments = [functions.col(each) for each in numbered_names(frame, read)] or [
@@ -43,7 +44,7 @@ def with_rates(frame: DataFrame, fit: Fit | Tariff, name: str, unseen: UnseenKey
 
     def rate(*columns: pa.Array) -> pa.Array:
         batch = to_polars(pa.table(columns, names=schema.names()), schema)
-        rated = [each.to_arrow() for each in rates(batch, shared.value._rater, name, unseen)]
+        rated = [each.to_arrow() for each in rates(batch, rater_of(shared.value), name, unseen)]
         return pa.StructArray.from_arrays(rated, numbered(len(rated)))
 
     returned = spark_schema(pl.Schema(dict.fromkeys(outputs, pl.Float64())))

@@ -25,7 +25,8 @@ _DAMAGE = (
 SavedT = TypeVar("SavedT")
 
 
-def write(path: PathLike, kind: str, contents: Mapping[str, Any]) -> None:
+def write(path: PathLike, kind: str, contents: Mapping[str, Any], version: int = 1) -> None:
+    """`version` is the oldest format that holds the contents, so older releases can read it."""
     tables: dict[str, pl.DataFrame] = {}
 
     def put_table(table: pl.DataFrame) -> str:
@@ -33,7 +34,7 @@ def write(path: PathLike, kind: str, contents: Mapping[str, Any]) -> None:
         tables[name] = table
         return name
 
-    header = {"format": FORMAT, "version": VERSION, "kind": kind}
+    header = {"format": FORMAT, "version": version, "kind": kind}
     manifest = json.dumps(header | {"contents": encode(contents, put_table)}, indent=1).encode()
     if len(manifest) > _MANIFEST_LIMIT:
         raise CredError(

@@ -12,7 +12,7 @@ import numpy as np
 import polars as pl
 
 from polars_cred.errors import CredError, counted, listed
-from polars_cred.fit import Fit
+from polars_cred.fit import Fit, solved_of
 from polars_cred.inputs.keys import (
     as_text,
     first_of,
@@ -26,6 +26,7 @@ from polars_cred.levels.index import Index
 from polars_cred.models.grouped import Grouped
 from polars_cred.numerics.arrays import Flags, Floats, Ints
 from polars_cred.options import require_number
+from polars_cred.protocol import steps_of
 from polars_cred.rating.groups import Lookup
 from polars_cred.rating.unseen import UnseenKeys
 
@@ -57,16 +58,19 @@ class Term:
     def at(self, rows: pl.DataFrame) -> Floats:
         """The relativity that the fit charges each row, seen or not. NaN if it has none."""
         if isinstance(self.fit.model, Grouped):
-            rater = self.fit._rater
+            rater = solved_of(self.fit).rater
             unit_prior = rows.with_columns(pl.lit(1.0).alias(name) for name in rater.numbers)
             return rater.rate(unit_prior, _Quietly("complement"))[0]
         found = self._lookup.index.find(rows)
-        has_complement = self.name in self.fit._solution.tables
+        has_complement = self.name in solved_of(self.fit).solution.tables
         return np.where((found < 0) & has_complement, 1.0, self._lookup.values.take(found))
 
 
 def terms_of(fit: Fit) -> Iterator[Term]:
-    return (Term(fit, *each) for each in fit.model._relativities(fit._solution).items())
+    return (
+        Term(fit, *each)
+        for each in steps_of(fit.model).relativities(solved_of(fit).solution).items()
+    )
 
 
 def _product(terms: Sequence[Term], rows: pl.DataFrame) -> tuple[Floats, Flags]:

@@ -12,11 +12,13 @@ from typing import Any
 import polars as pl
 
 from polars_cred.errors import CredError, listed, warn
-from polars_cred.fit import Fit
-from polars_cred.glm.model import GLM
+from polars_cred.fit import Fit, solved_of
+from polars_cred.glm.model import GLM, spec_of
 from polars_cred.inputs.keys import unify, with_user_names
 from polars_cred.models.grouped import Grouped
 from polars_cred.options import require_choice, require_free, term_name
+from polars_cred.protocol import steps_of
+from polars_cred.storage.fits import saved_fit
 from polars_cred.tariff.factors import Factor, Term, terms_of
 
 _FACTOR_COLUMNS = ("peril", "fitted", "adjustment", "relativity")
@@ -40,7 +42,7 @@ class Peril:
             for name, factor in self.factors.items()
             if factor.is_changed
         }
-        fits = [fit._saved(updatable) for fit in self.fits]
+        fits = [saved_fit(solved_of(fit), updatable) for fit in self.fits]
         return {"fits": fits, "scale": self.scale, "factors": changed}
 
     def restored(self, saved: Mapping[str, Any]) -> Peril:
@@ -53,9 +55,9 @@ class Peril:
 
 def _base_rate(fit: Fit) -> float | None:
     rate: float | None = None
-    if isinstance(fit.model, GLM) and fit.model._link.name == "log":
+    if isinstance(fit.model, GLM) and spec_of(fit.model).link.name == "log":
         rate = fit.table.filter(term="intercept")["relativity"].item()
-    elif fit.model._relativities(fit._solution):
+    elif steps_of(fit.model).relativities(solved_of(fit).solution):
         rate = 1.0 if isinstance(fit.model, Grouped) else fit.structure["collective"][0]
     return rate
 
@@ -98,7 +100,7 @@ def _checked(peril: str, given: Fit | Sequence[Fit]) -> tuple[Fit, ...]:
                 f"Peril {peril!r} takes fits, not {type(fit).__name__}. Make one with "
                 "frame.cred.fit(model)."
             )
-        if len(fit._rater.outputs("rate")) > 1:
+        if len(solved_of(fit).rater.outputs("rate")) > 1:
             raise CredError(
                 f"Peril {peril!r} has a fit with several components, which is no single rate. "
                 "Fit each component on its own."

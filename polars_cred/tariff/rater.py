@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 
 from polars_cred.errors import CredError, counted, shown
+from polars_cred.fit import solved_of
 from polars_cred.inputs.columns import require_numbers
 from polars_cred.inputs.keys import require_matching
 from polars_cred.inputs.source import LocalSource, column
@@ -26,7 +27,7 @@ class TariffRater:
             name: [factor for factor in peril.factors.values() if factor.is_changed]
             for name, peril in perils.items()
         }
-        raters = [fit._rater for peril in perils.values() for fit in peril.fits]
+        raters = [solved_of(fit).rater for peril in perils.values() for fit in peril.fits]
         self.numbers = list(dict.fromkeys(name for rater in raters for name in rater.numbers))
         self.keys: dict[str, pl.DataType] = {}
         for name, dtype in (item for rater in raters for item in rater.keys.items()):
@@ -38,7 +39,7 @@ class TariffRater:
     def shortcuts(self) -> list[pl.Expr]:
         # A fit may stand in several perils.
         fits = dict.fromkeys(fit for peril in self._perils.values() for fit in peril.fits)
-        return [each for fit in fits for each in shortcuts_of(fit._rater)]
+        return [each for fit in fits for each in shortcuts_of(solved_of(fit).rater)]
 
     def outputs(self, name: str) -> list[str]:
         return [*(f"{name}_{peril}" for peril in self._perils), name]
@@ -48,7 +49,7 @@ class TariffRater:
         for name, peril in self._perils.items():
             rate = np.full(batch.height, peril.scale)
             for fit in peril.fits:
-                rate *= fit._rater.rate(batch, unseen)[0]
+                rate *= solved_of(fit).rater.rate(batch, unseen)[0]
             for factor in self._changed[name]:
                 rate *= factor.adjustments(batch)
             rates.append(rate)

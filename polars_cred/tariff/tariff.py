@@ -11,11 +11,15 @@ import polars as pl
 
 from polars_cred import options, summary
 from polars_cred.errors import CredError, counted
-from polars_cred.fit import Fit
+from polars_cred.export.sheets import write_tariff
+from polars_cred.fit import Fit, fit_of, solved_of
 from polars_cred.inputs.source import LocalSource
+from polars_cred.protocol import steps_of
+from polars_cred.rating.rater import Rater
 from polars_cred.rating.unseen import Unseen, UnseenKeys
 from polars_cred.storage import archive
 from polars_cred.storage.atomic import PathLike
+from polars_cred.storage.fits import restored_fit
 from polars_cred.tariff.factors import Factor
 from polars_cred.tariff.perils import Peril, factor_in, factor_tables, named, perils_of
 from polars_cred.tariff.rater import TariffRater, totals
@@ -78,7 +82,7 @@ class Tariff:
         self.__setattr__(name, None)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Tariff._from_saved, (self._saved(updatable=True),)
+        return restored_tariff, (self._saved(updatable=True),)
 
     @property
     def perils(self) -> dict[str, tuple[Fit, ...]]:
@@ -222,24 +226,17 @@ class Tariff:
         `updatable=False` leaves out the sums that the fits' `update` needs.
         """
         options.require_flag("updatable", updatable)
-        archive.write(path, "tariff", self._saved(updatable))
+        version = max(steps_of(fit.model).format() for fits in self.perils.values() for fit in fits)
+        archive.write(path, "tariff", self._saved(updatable), version)
 
     def write_excel(self, path: PathLike) -> None:
         """Write a workbook of the tables, then of each fit. It needs the extra `excel`."""
-        from polars_cred.export.sheets import write_tariff
-
-        write_tariff(self, path)
+        fits = {name: list(map(solved_of, each)) for name, each in self.perils.items()}
+        write_tariff(self.tables, fits, path)
 
     def _saved(self, updatable: bool) -> dict[str, Any]:
         perils = {name: peril.saved(updatable) for name, peril in self._perils.items()}
         return {"perils": perils, "changes": self._changes}
-
-    @classmethod
-    def _from_saved(cls, saved: Mapping[str, Any]) -> Tariff:
-        parts = saved["perils"]
-        fitted = perils_of({at: list(map(Fit._from_saved, parts[at]["fits"])) for at in parts})
-        perils = {at: peril.restored(parts[at]) for at, peril in fitted.items()}
-        return cls._of(perils, saved["changes"])
 
     def _summary(self) -> summary.Summary:
         tables = self.tables
@@ -260,3 +257,16 @@ class Tariff:
 
     def _repr_html_(self) -> str:
         return summary.as_html(self._summary())
+
+
+def restored_tariff(saved: Mapping[str, Any]) -> Tariff:
+    """The tariff whose contents were saved, in this release or an earlier one."""
+    parts = saved["perils"]
+    fits = {at: [fit_of(restored_fit(each)) for each in parts[at]["fits"]] for at in parts}
+    perils = {at: peril.restored(parts[at]) for at, peril in perils_of(fits).items()}
+    return Tariff._of(perils, saved["changes"])
+
+
+def rater_of(fit: Fit | Tariff) -> Rater:
+    """What rates rows by a fit or a tariff."""
+    return fit._rater if isinstance(fit, Tariff) else solved_of(fit).rater

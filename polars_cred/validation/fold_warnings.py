@@ -3,28 +3,13 @@
 from __future__ import annotations
 
 import re
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from polars_cred.errors import CredWarning, listed, warn
+from polars_cred.errors import held_warnings, listed, warn
 
 # A warning opens with its column, goes on to counts and examples, and ends with the fix.
 _OPENING = re.compile(r"(?:'[^']*'|(?! = | -?\d| \(|: ).)*")
-
-
-@contextmanager
-def held_warnings() -> Iterator[list[str]]:
-    """Give a list that receives, at the end, the messages of our own warnings. Others pass."""
-    messages: list[str] = []
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", CredWarning)
-        yield messages
-    for each in caught:
-        if issubclass(each.category, CredWarning):
-            messages.append(str(each.message))
-        else:
-            warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
 
 
 class FoldWarnings:

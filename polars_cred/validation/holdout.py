@@ -16,7 +16,7 @@ from polars_cred.inputs.rows import EMPTY, classify, raw_ratio, raw_total, raw_w
 from polars_cred.inputs.source import LocalSource, column
 from polars_cred.inputs.usable import require_weight, unused_name
 from polars_cred.numerics.arrays import Flags, Floats
-from polars_cred.protocol import OneResponse
+from polars_cred.protocol import OneResponse, steps_of
 from polars_cred.validation.folds import NO_FOLD, Folded
 from polars_cred.validation.spool import Spool
 
@@ -28,7 +28,7 @@ class Holdout:
         self, source: LocalSource, models: Collection[OneResponse], also: Sequence[str]
     ) -> None:
         self._source, self._spool = source, Spool()
-        self._layouts = [model._layout() for model in models]
+        self._layouts = [steps_of(model).layout() for model in models]
         self._response = self._layouts[0].responses[0]
         self._plain = Layout((), (self._response,))
         read = [name for layout in self._layouts for name in layout.columns]

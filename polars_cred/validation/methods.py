@@ -15,7 +15,7 @@ from polars_cred.inputs.sums import Sums
 from polars_cred.inputs.usable import require_count
 from polars_cred.options import Columns
 from polars_cred.progress import progress
-from polars_cred.protocol import Model, OneResponse
+from polars_cred.protocol import Model, OneResponse, steps_of
 from polars_cred.rating.rater import Rater
 from polars_cred.validation.fold_warnings import FoldWarnings
 from polars_cred.validation.folds import MOST_FOLDS, by_column, by_group, by_position
@@ -158,12 +158,12 @@ def _checked(source: LocalSource, models: Models, power: float | None) -> dict[s
             )
         named[name] = model
         first = next(iter(named))
-        if model._response != named[first]._response:
+        if steps_of(model).layout().responses != steps_of(named[first]).layout().responses:
             raise CredError(
                 f"Models {first!r} and {name!r} differ in ratio=, total= or weight=, so their "
                 "scores could not be compared. Validate them in separate calls."
             )
-        model._check_source(source)
+        steps_of(model).check_source(source)
     options.require_number("power", power, least=0)
     if power is not None and 0 < power < 1:
         raise CredError(f"power= takes 0, or a number of at least 1, not {power!r}.")
@@ -208,7 +208,9 @@ def _summarised(holdout: Holdout, models: Mapping[str, OneResponse]) -> Iterator
     """Each model's sums, kept apart by fold."""
     with ExitStack() as stack:
         yield {
-            name: stack.enter_context(closing(model._summarise(holdout.source(), holdout.split)))
+            name: stack.enter_context(
+                closing(steps_of(model).summarise(holdout.source(), holdout.split))
+            )
             for name, model in models.items()
         }
 
@@ -223,7 +225,8 @@ def _fitted(
 ) -> Rater:
     try:
         with notes.gathering(f"Model {name!r}", label), closing(sums.part(folds)) as part:
-            return model._rater(model._solve(part))
+            steps = steps_of(model)
+            return steps.rater(steps.solve(part))
     except CredError as error:
         raise CredError(
             f"Model {name!r} could not be fitted to score {notes.noun} {shown(label)}: {error}"

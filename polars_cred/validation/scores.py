@@ -11,10 +11,10 @@ import polars as pl
 
 from polars_cred.errors import CredError, counted, described, shown, warn
 from polars_cred.glm.core.families import Family, family_of
-from polars_cred.glm.model import GLM
+from polars_cred.glm.model import GLM, spec_of
 from polars_cred.levels.index import Index
 from polars_cred.numerics.arrays import Floats, Ints
-from polars_cred.protocol import OneResponse
+from polars_cred.protocol import OneResponse, steps_of
 from polars_cred.rating.rater import Rater
 from polars_cred.rating.unseen import UnseenKeys
 from polars_cred.validation.fold_warnings import FoldWarnings
@@ -30,7 +30,7 @@ Scores = dict[str, float | None]
 
 def common_family(models: Collection[OneResponse], power: float | None, lowest: float) -> Family:
     """The family whose deviance scores every model, given the lowest ratio to be scored."""
-    response = next(iter(models))._response.column
+    response = steps_of(next(iter(models))).layout().responses[0].column
     if power is not None:
         if (power >= 2 and lowest <= 0) or (power > 0 and lowest < 0):
             raise CredError(
@@ -38,7 +38,9 @@ def common_family(models: Collection[OneResponse], power: float | None, lowest: 
                 f"power={power:g}. Power 0 takes any ratio, and powers below 2 take zeros."
             )
         return family_of("tweedie", power)
-    families = {each._family.power: each._family for each in models if isinstance(each, GLM)}
+    families = {
+        each.power: each for each in (spec_of(m).family for m in models if isinstance(m, GLM))
+    }
     if len(families) == 1:
         return families.popitem()[1]
     if lowest < 0:
