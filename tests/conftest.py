@@ -1,4 +1,5 @@
 import os
+from importlib import import_module
 from pathlib import Path
 
 import polars as pl
@@ -27,3 +28,39 @@ def real_data():
         return pl.read_csv(path) if path.suffix == ".csv" else pl.read_parquet(path)
 
     return read
+
+
+LIMITS = {
+    "batch_rows": "inputs.source._BATCH_ROWS",
+    "least_batch_rows": "inputs.source._LEAST_BATCH_ROWS",
+    "slab_rows": "inputs.source._SLAB_ROWS",
+    "rows_before_slabs": "inputs.slabs._MOST_ROWS_KEPT",
+    "spool_bytes": "validation.spool.MEMORY_BYTES",
+    "sorted_in_memory": "validation.sorting.BLOCKS_IN_MEMORY",
+    "spark_batch_rows": "spark.columns._GATHERED_ROWS",
+    "simulated_part_rows": "datasets.simulated._PART_ROWS",
+    "matrix_block_entries": "numerics.matrices._BLOCK_ENTRIES",
+    "vector_chunk_rows": "models.vectors._CHUNK_ROWS",
+    "regression_rounds": "models.regression.covariances.MOST_ROUNDS",
+    "texts_in_an_enum": "levels.finders._MOST_IN_AN_ENUM",
+    "direct_size": "numerics.mixed.DIRECT_SIZE",
+    "gradient_steps": "numerics.mixed._MOST_STEPS",
+    "store_bytes": "glm.core.stores.MEMORY_BYTES",
+    "summed_entries": "glm.accumulator.MOST_ENTRIES",
+    "summed_cells": "glm.accumulator.MOST_CELLS",
+    "rows_summed_at_once": "glm.accumulator._ROWS_PER_ENTERING",
+    "glm_rounds": "glm.core.fixed_point.MOST_ROUNDS",
+    "glm_steps": "glm.core.irls._MOST_STEPS",
+}
+
+
+@pytest.fixture
+def limits(monkeypatch):
+    """Lower size limits by name, as `limits(batch_rows=100)`, so that small data reaches them."""
+
+    def lower(**values):
+        for name, value in values.items():
+            module, _, constant = LIMITS[name].rpartition(".")
+            monkeypatch.setattr(import_module(f"polars_cred.{module}"), constant, value)
+
+    return lower

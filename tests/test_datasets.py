@@ -7,7 +7,6 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import polars_cred as pc
-from polars_cred.datasets import simulated
 
 ORDINARY = ["age_band", "region", "vehicle_age", "fuel", "cover"]
 RANDOM = ["make", "model", "postcode", "fleet"]
@@ -19,8 +18,8 @@ def policies():
 
 
 @pytest.fixture
-def small_parts(monkeypatch):
-    monkeypatch.setattr(simulated, "_PART_ROWS", 400)
+def small_parts(limits):
+    limits(simulated_part_rows=400)
 
 
 def test_hachemeister_has_the_weights_and_means_that_actuar_prints():

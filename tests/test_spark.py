@@ -402,8 +402,8 @@ def test_a_session_without_a_context_is_refused(portfolio, monkeypatch):
         pc.spark.fit(portfolio, PLAIN)
 
 
-def test_small_batches_are_gathered_into_large_frames(monkeypatch):
-    monkeypatch.setattr(columns, "_GATHERED_ROWS", 250)
+def test_small_batches_are_gathered_into_large_frames(limits):
+    limits(spark_batch_rows=250)
     rows = policies()[:700]
     batches = rows.rechunk().to_arrow().to_batches(100)
     frames = list(columns.gathered(batches, rows.schema))

@@ -69,6 +69,6 @@ def test_a_keyword_of_another_model_gets_its_counterpart():
 
 def test_a_tariff_is_as_immutable_as_a_fit():
     fit = ROWS.cred.fit(ESTIMATING[0])
-    for each, name in (fit, "_model"), (pc.Tariff({"all": fit}), "_perils"):
+    for each, name in (fit, "_solved"), (pc.Tariff({"all": fit}), "_perils"):
         with pytest.raises(AttributeError, match="cannot be changed"):
             delattr(each, name)

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import polars_cred as pc
 
-REFERENCE = json.loads((Path(__file__).parents[2] / "reference" / "glm.json").read_text())
+REFERENCE = json.loads((Path(__file__).parents[1] / "reference" / "glm.json").read_text())
 ROWS = pl.DataFrame(REFERENCE["rows"], strict=False)
 RESPONSES = {
     "poisson": {"total": "count", "weight": "weight"},

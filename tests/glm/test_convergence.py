@@ -119,8 +119,8 @@ def test_acceleration_is_not_held_where_steps_are_short_but_not_0(least):
     assert found.coefficients == pytest.approx(1)
 
 
-def test_running_out_of_rounds_is_announced(monkeypatch):
-    monkeypatch.setattr(fixed_point, "MOST_ROUNDS", 2)
+def test_running_out_of_rounds_is_announced(limits):
+    limits(glm_rounds=2)
     rows = portfolio()
     with pytest.warns(pc.CredWarning, match="did not converge in 3 iterations"):
         fit = fitted(rows, credibility="model")

@@ -6,8 +6,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import polars_cred as pc
-from polars_cred.glm import accumulator
-from polars_cred.inputs import source
 from tests.glm.alternation import alternate
 from tests.glm.portfolios import family, fitted, portfolio, quietly_fitted, rates, term
 from tests.glm.test_sums import ROWS, SUMMED, UNSUMMED, assert_same, each_of
@@ -16,14 +14,14 @@ TEXT = ["zone", "model"]
 
 
 @each_of(SUMMED | UNSUMMED)
-def test_files_with_their_own_dictionaries_and_a_filter(options, tmp_path, monkeypatch):
+def test_files_with_their_own_dictionaries_and_a_filter(options, tmp_path, limits):
     gone = ROWS.head(50).with_columns(pl.col(TEXT) + " gone", total=-1.0)
     for index, part in enumerate(ROWS.sort(TEXT).iter_slices(170)):
         both = pl.concat([gone, part.reverse() if index % 2 else part])
         both.write_parquet(tmp_path / f"{index}.parquet", row_group_size=90)
     whole = fitted(ROWS, **options)
-    monkeypatch.setattr(source, "_LEAST_BATCH_ROWS", 100)
-    monkeypatch.setattr(accumulator, "_ROWS_PER_ENTERING", 250)
+    limits(least_batch_rows=100)
+    limits(rows_summed_at_once=250)
     assert_same(fitted(pl.scan_parquet(tmp_path).filter(pl.col("total") >= 0), **options), whole)
 
 

@@ -9,9 +9,7 @@ from numpy.testing import assert_allclose
 from polars.testing import assert_frame_equal
 
 import polars_cred as pc
-from polars_cred.glm import accumulator
-from polars_cred.glm.core import relativities, stores
-from polars_cred.inputs import source
+from polars_cred.glm.core import relativities
 from tests.glm.portfolios import COLUMNS, fitted, portfolio, rates, term
 
 ROWS = portfolio(1, 900, power=1.5, variances=(0.2, 0.2, 0.1)).with_columns(
@@ -65,27 +63,27 @@ def test_a_lazy_call_checks_names_but_reads_no_rows():
 
 @each_of(SUMMED | UNSUMMED)
 @pytest.mark.parametrize("path", ["order", "batches", "spill", "overflow"])
-def test_order_batches_and_spilling_change_nothing(monkeypatch, options, path):
+def test_order_batches_and_spilling_change_nothing(limits, options, path):
     whole = fitted(ROWS, **options)
     if path != "order":
-        monkeypatch.setattr(source, "_BATCH_ROWS", 200)
+        limits(batch_rows=200)
     if path in ("spill", "overflow"):
-        monkeypatch.setattr(stores, "MEMORY_BYTES", 0)
+        limits(store_bytes=0)
     if path == "overflow":
-        monkeypatch.setattr(accumulator, "MOST_ENTRIES", 10)
-        monkeypatch.setattr(accumulator, "_ROWS_PER_ENTERING", 300)
-        monkeypatch.setattr(accumulator, "MOST_CELLS", 2)
+        limits(summed_entries=10)
+        limits(rows_summed_at_once=300)
+        limits(summed_cells=2)
     assert_same(fitted(ROWS.sort("model", "age", descending=True).lazy(), **options), whole)
 
 
-def test_a_batch_may_hold_no_row_that_is_fitted(monkeypatch):
+def test_a_batch_may_hold_no_row_that_is_fitted(limits):
     rows = ROWS.with_columns(
         pl.col("total") * (pl.col("age") > 1), pl.col("weight") * (pl.col("age") > 0)
     ).sort("age")
     options = {"numeric": "x", "credibility": ["model", "area"]}
     with pytest.warns(pc.CredWarning, match="no claims"):
         whole = fitted(rows, **options)
-    monkeypatch.setattr(source, "_BATCH_ROWS", 100)
+    limits(batch_rows=100)
     with pytest.warns(pc.CredWarning, match="no claims"):
         assert_same(fitted(rows, **options), whole)
 
@@ -149,10 +147,10 @@ def test_rows_that_cannot_be_summed_cannot_be_updated(options):
         fitted(ROWS, **options).update(ROWS)
 
 
-def test_sums_that_overflowed_cannot_be_updated(monkeypatch):
-    monkeypatch.setattr(source, "_BATCH_ROWS", 200)
-    monkeypatch.setattr(accumulator, "MOST_ENTRIES", 10)
-    monkeypatch.setattr(accumulator, "_ROWS_PER_ENTERING", 300)
+def test_sums_that_overflowed_cannot_be_updated(limits):
+    limits(batch_rows=200)
+    limits(summed_entries=10)
+    limits(rows_summed_at_once=300)
     with pytest.raises(pc.CredError, match="holds no sums"):
         fitted(ROWS, credibility="model").update(ROWS)
 
@@ -168,7 +166,7 @@ def test_save_and_load(options, tmp_path):
 
 
 @pytest.fixture
-def temporary_files(monkeypatch, tmp_path):
+def temporary_files(monkeypatch, limits, tmp_path):
     """Spill everything, and list the files that are opened for it."""
     opened, make = [], tempfile.TemporaryFile
 
@@ -177,8 +175,8 @@ def temporary_files(monkeypatch, tmp_path):
         return opened[-1]
 
     monkeypatch.setattr(tempfile, "TemporaryFile", recorded)
-    monkeypatch.setattr(stores, "MEMORY_BYTES", 0)
-    monkeypatch.setattr(source, "_BATCH_ROWS", 200)
+    limits(store_bytes=0)
+    limits(batch_rows=200)
     return opened
 
 

@@ -7,7 +7,6 @@ from numpy.testing import assert_allclose
 from scipy.stats import poisson
 
 import polars_cred as pc
-from polars_cred.numerics import mixed
 from tests.glm.alternation import alternate, design, indicators
 from tests.glm.portfolios import (
     AGE,
@@ -47,9 +46,9 @@ def dense_equations(rows, many, power):
     [[("model",)], [("model",), ("area",)], [("make", "model"), ("area",)]],
     ids=["one", "two", "nested"],
 )
-def test_errors_and_trace_equal_the_dense_equations(monkeypatch, many, direct, power):
+def test_errors_and_trace_equal_the_dense_equations(limits, many, direct, power):
     if not direct:
-        monkeypatch.setattr(mixed, "DIRECT_SIZE", 0)
+        limits(direct_size=0)
     rows = portfolio(1, 800, power=power, variances=(0.2, 0.2, 0.1))
     fit = fitted(rows, numeric="x", credibility=credibility(many), base=BASE, **family(power))
     covariance, trace, mean = dense_equations(rows, many, power)
@@ -64,9 +63,9 @@ def test_errors_and_trace_equal_the_dense_equations(monkeypatch, many, direct, p
     assert_allclose(errors**2, np.diag(covariance) * (1 if power == 1 else pearson), rtol=1e-6)
 
 
-def test_conjugate_gradients_that_stop_short_are_announced(monkeypatch):
-    monkeypatch.setattr(mixed, "DIRECT_SIZE", 0)
-    monkeypatch.setattr(mixed, "_MOST_STEPS", 3)
+def test_conjugate_gradients_that_stop_short_are_announced(limits):
+    limits(direct_size=0)
+    limits(gradient_steps=3)
     with pytest.warns(pc.CredWarning, match="standard errors did not converge"):
         fitted(portfolio(1, variances=(0, 0.2, 0.1)), credibility=["model", "area"])
 

@@ -4,7 +4,6 @@ import polars as pl
 import pytest
 
 import polars_cred as pc
-from polars_cred.inputs import slabs, source
 from tests.portfolio import CASES, ROWS, Case, assert_same, clean_fit
 
 lazy_cases = pytest.mark.parametrize("case", [each for each in CASES if each.lazy], ids=str)
@@ -41,18 +40,18 @@ def test_a_fit_reads_the_rows_once(case):
 
 
 @pytest.mark.parametrize("case", CASES, ids=str)
-def test_starting_again_in_slabs_changes_nothing(case, monkeypatch):
+def test_starting_again_in_slabs_changes_nothing(case, limits):
     whole = clean_fit(case)
-    monkeypatch.setattr(slabs, "_MOST_ROWS_KEPT", -1)
-    monkeypatch.setattr(source, "_SLAB_ROWS", ROWS.height // 7)
+    limits(rows_before_slabs=-1)
+    limits(slab_rows=ROWS.height // 7)
     fit = case.fit(ROWS.sample(fraction=1, shuffle=True, seed=0))
     assert_same(fit.table, whole.table)
     assert fit.statistics["rows"] == whole.statistics["rows"]
 
 
 @pytest.mark.parametrize(("fleets", "starts_again"), [(5000, False), (50_000, True)])
-def test_only_scattered_keys_start_again(fleets, starts_again, monkeypatch):
-    monkeypatch.setattr(slabs, "_MOST_ROWS_KEPT", 1000)
+def test_only_scattered_keys_start_again(fleets, starts_again, limits):
+    limits(rows_before_slabs=1000)
     row = pl.int_range(200_000)
     rows = pl.select(fleet=row % fleets, claims=row % 3, exposure=1.0 + row % 7)
     frame, read = watched(rows)

@@ -4,7 +4,6 @@ import polars as pl
 import pytest
 
 import polars_cred as pc
-from polars_cred.glm.core import irls
 from tests.portfolio import BUHLMANN, ROWS, Case, assert_same, clean_fit
 
 buhlmann = pytest.mark.parametrize("case", BUHLMANN, ids=str)
@@ -60,8 +59,8 @@ def test_a_negative_between_variance_gives_everyone_the_weighted_mean(case):
     assert table["estimate"].to_list() == pytest.approx([26 / 6] * 2)
 
 
-def test_a_fit_that_does_not_converge_says_so(monkeypatch):
-    monkeypatch.setattr(irls, "_MOST_STEPS", 1)
+def test_a_fit_that_does_not_converge_says_so(limits):
+    limits(glm_steps=1)
     with pytest.warns(pc.CredWarning, match="did not converge"):
         fit = Case("glm").fit(ROWS, factors=["zone", "fleet"], credibility=[])
     assert fit.statistics["converged"] is False

@@ -26,10 +26,10 @@ def test_an_index_finds_what_a_join_does(size, with_null, dtype):
     assert index.find(batch.with_columns(index.shortcuts())).tolist() == expected
 
 
-def test_texts_with_the_same_hash_are_told_apart(monkeypatch):
+def test_texts_with_the_same_hash_are_told_apart(monkeypatch, limits):
     def weak(self, text):
         return text.str.len_bytes().cast(pl.Int64).to_numpy() * self._seed
 
-    monkeypatch.setattr(finders, "_MOST_IN_AN_ENUM", 0)
+    limits(texts_in_an_enum=0)
     monkeypatch.setattr(finders._ManyTexts, "_hashes", weak)
     assert Levels(pl.Series(["a", "bb"])).find(pl.Series(["bb", "c", "a"])).tolist() == [1, -1, 0]

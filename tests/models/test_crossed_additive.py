@@ -10,7 +10,6 @@ from numpy.testing import assert_allclose
 
 import polars_cred as pc
 from polars_cred.models.crossed.henderson import Table, henderson, henderson_by_level
-from polars_cred.numerics import mixed
 from tests.models.crosses import GISLER_MULLER, XW, cross
 from tests.models.dense import Dense, same
 
@@ -76,8 +75,8 @@ def test_equals_the_dense_solve(seed, sizes, interaction, collective):
 
 
 @pytest.mark.parametrize("sizes", [(30, 40), (9, 30, 12)])
-def test_conjugate_gradients_equal_the_dense_solve(monkeypatch, sizes):
-    monkeypatch.setattr(mixed, "DIRECT_SIZE", 0)
+def test_conjugate_gradients_equal_the_dense_solve(limits, sizes):
+    limits(direct_size=0)
     rows = cross(2, sizes, rows=400)
     fit = additive(rows, "abc"[: len(sizes)])
     assert_allclose(fit.table["estimate"], dense_estimates(rows, fit, "credibility"), 1e-10)
@@ -95,8 +94,8 @@ def test_equal_weights_give_the_closed_form():
 
 @pytest.mark.parametrize("direct", [True, False])
 @pytest.mark.parametrize("collective", ["credibility", "weighted"])
-def test_full_credibility_is_weighted_least_squares(monkeypatch, direct, collective):
-    monkeypatch.setattr(mixed, "DIRECT_SIZE", 100 * direct)
+def test_full_credibility_is_weighted_least_squares(limits, direct, collective):
+    limits(direct_size=100 * direct)
     rows = GISLER_MULLER.drop_nulls()
     fit = additive(rows, between={"a": math.inf, "b": math.inf}, collective=collective)
     design, root = rows.select("a", "b").to_dummies().to_numpy(), rows["w"].sqrt().to_numpy()

@@ -5,9 +5,7 @@ from numpy.testing import assert_allclose
 from polars.testing import assert_frame_equal
 
 import polars_cred as pc
-from polars_cred.models import vectors
 from polars_cred.models.multivariate.covariances import Components, unbiased_between
-from polars_cred.numerics import matrices
 from tests.models.dense_vectors import by_group, dense_solve, random_covariance
 
 NAMES, OWN = ["a", "b", "c"], ["wa", "wb", "wc"]
@@ -227,11 +225,11 @@ def test_components_that_no_group_shares_are_independent():
     assert_allclose(by_group(fit, "estimate")[:, 0], alone["estimate"], rtol=1e-10)
 
 
-def test_blocks_do_not_matter(monkeypatch):
+def test_blocks_do_not_matter(limits):
     rows = portfolio(0, groups=100)
     whole = fitted(rows, weight=OWN)
-    monkeypatch.setattr(matrices, "_BLOCK_ENTRIES", 1)
-    monkeypatch.setattr(vectors, "_CHUNK_ROWS", 64)
+    limits(matrix_block_entries=1)
+    limits(vector_chunk_rows=64)
     parts = fitted(rows, weight=OWN)
     assert_frame_equal(parts.table, whole.table, rel_tol=1e-11)
     assert_frame_equal(parts.tables["z"], whole.tables["z"], rel_tol=1e-11)

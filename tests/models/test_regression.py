@@ -9,7 +9,6 @@ from numpy.testing import assert_allclose
 import polars_cred as pc
 from polars_cred.models.regression import covariances as regression
 from polars_cred.models.regression.group_regressions import Basis, Lines, Moments
-from polars_cred.numerics import matrices
 from tests.models.dense_vectors import by_group, dense_solve, random_covariance
 
 ACTUAR = json.loads((Path(__file__).parents[1] / "reference" / "regression.json").read_text())
@@ -215,18 +214,18 @@ def test_a_negative_variance_is_floored_with_a_warning():
     assert not fit.table["z"].to_numpy().any()
 
 
-def test_warns_when_the_iteration_does_not_converge(monkeypatch):
-    monkeypatch.setattr(regression, "MOST_ROUNDS", 2)
+def test_warns_when_the_iteration_does_not_converge(limits):
+    limits(regression_rounds=2)
     with pytest.warns(pc.CredWarning, match="did not converge in 2 iterations"):
         assert fitted(portfolio(0), estimator="iterative").statistics["converged"] is False
 
 
 @shortcut_warns
 @ESTIMATORS
-def test_blocks_do_not_matter(estimator, monkeypatch):
+def test_blocks_do_not_matter(estimator, limits):
     rows = portfolio(0, groups=100)
     whole = fitted(rows, estimator=estimator).table.drop("term")
-    monkeypatch.setattr(matrices, "_BLOCK_ENTRIES", 1)
+    limits(matrix_block_entries=1)
     assert_allclose(fitted(rows, estimator=estimator).table.drop("term"), whole, rtol=1e-9)
 
 

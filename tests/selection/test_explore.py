@@ -5,7 +5,6 @@ from polars.testing import assert_frame_equal
 from scipy.stats.contingency import association
 
 import polars_cred as pc
-from polars_cred.inputs import source
 
 ROWS = pl.DataFrame(
     {
@@ -51,8 +50,8 @@ def test_one_way_needs_a_prediction_wherever_there_is_weight():
 
 
 @pytest.mark.parametrize("weight", [None, "weight"])
-def test_cramers_v_equals_scipy(weight, monkeypatch):
-    monkeypatch.setattr(source, "_BATCH_ROWS", 64)
+def test_cramers_v_equals_scipy(weight, limits):
+    limits(batch_rows=64)
     rng = np.random.default_rng(0)
     first = rng.integers(0, 6, 300)
     codes = {"a": first, "b": first // 2 + rng.integers(0, 2, 300), "c": rng.integers(0, 3, 300)}

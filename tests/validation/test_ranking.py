@@ -11,8 +11,6 @@ from hypothesis import strategies as st
 from polars.testing import assert_frame_equal
 
 import polars_cred as pc
-from polars_cred.inputs import source
-from polars_cred.validation import sorting
 
 RESPONSE = {"total": "claims", "weight": "exposure"}
 COLUMNS = ["rate", "old", "claims", "exposure"]
@@ -46,9 +44,9 @@ def exact_bands(rows, order, bins):
 
 
 @pytest.fixture
-def small_memory(monkeypatch):
-    monkeypatch.setattr(source, "_BATCH_ROWS", 70)
-    monkeypatch.setattr(sorting, "BLOCKS_IN_MEMORY", 100)
+def small_memory(limits):
+    limits(batch_rows=70)
+    limits(sorted_in_memory=100)
 
 
 @pytest.fixture

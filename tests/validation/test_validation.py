@@ -9,8 +9,6 @@ from polars.testing import assert_frame_equal
 from scipy.special import xlogy
 
 import polars_cred as pc
-from polars_cred.inputs import source
-from polars_cred.validation import spool
 from polars_cred.validation.folds import deal
 
 RESPONSE = {"total": "claims", "weight": "exposure"}
@@ -115,11 +113,11 @@ def test_groups_that_are_kept_together_never_rate_themselves(rows):
 
 
 @pytest.mark.parametrize("options", [{}, {"folds": "year"}, {"keep_together": ["fleet", "zone"]}])
-def test_one_scan_in_small_batches_through_disk_changes_nothing(rows, options, monkeypatch):
+def test_one_scan_in_small_batches_through_disk_changes_nothing(rows, options, limits):
     models = {"fleet": FLEET, "tariff": TARIFF}
     expected = rows.cred.cross_validate(models, **options)
-    monkeypatch.setattr(source, "_BATCH_ROWS", 211)
-    monkeypatch.setattr(spool, "MEMORY_BYTES", 8000)
+    limits(batch_rows=211)
+    limits(spool_bytes=8000)
     read = []
 
     def counted(values):
