@@ -99,6 +99,13 @@ class Model(ABC):
         self._check_source(source)
         return GroupSums.read(source, replace(self._layout(), split=split))
 
+    def _sums_by_fold(self) -> bool:
+        """Whether a fold's fit can be solved from parts of the sums of all rows.
+
+        It cannot where summarising chooses something from the rows, such as bands.
+        """
+        return True
+
     def _restore(self, frames: Mapping[str, pl.DataFrame]) -> Sums:
         return GroupSums(frames["groups"], self._layout())
 
@@ -143,6 +150,7 @@ class Steps(NamedTuple):
     layout: Callable[[], Layout]
     check_source: Callable[[Source], None]
     summarise: Callable[..., Any]
+    sums_by_fold: Callable[[], bool]
     restore: Callable[..., Any]
     solve: Callable[..., Solution]
     fitted: Callable[[Source], tuple[Solution, Mapping[str, pl.DataFrame]]]

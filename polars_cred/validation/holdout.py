@@ -101,9 +101,9 @@ class Holdout:
             )
         warn(f"{found} and were left out. Fill it to have them count.")
 
-    def source(self) -> LocalSource:
-        """The rows to fit to, with their folds' codes in the column `split`."""
-        return LocalSource(self._spool.lazy())
+    def source(self, folds: Collection[int] | None = None) -> LocalSource:
+        """The rows of these folds or of all, with their folds' codes in the column `split`."""
+        return LocalSource(self._spool.lazy(folds))
 
     def fold(self, code: int) -> Iterator[tuple[pl.DataFrame, Floats, Floats]]:
         """A fold's rows to score, with their weights and totals."""

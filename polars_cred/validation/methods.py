@@ -186,7 +186,7 @@ def _validated(
             label = labels[held]
             try:
                 raters = {
-                    name: _fitted(name, model, sums[name], others, label, notes)
+                    name: _fitted(name, model, sums.get(name, holdout), others, label, notes)
                     for name, model in models.items()
                 }
             except CredError as error:
@@ -205,28 +205,32 @@ def _validated(
 
 @contextmanager
 def _summarised(holdout: Holdout, models: Mapping[str, OneResponse]) -> Iterator[dict[str, Sums]]:
-    """Each model's sums, kept apart by fold."""
+    """The sums, kept apart by fold, of each model that can be solved from parts of them."""
     with ExitStack() as stack:
         yield {
             name: stack.enter_context(
                 closing(steps_of(model).summarise(holdout.source(), holdout.split))
             )
             for name, model in models.items()
+            if steps_of(model).sums_by_fold()
         }
 
 
 def _fitted(
     name: str,
     model: OneResponse,
-    sums: Sums,
+    rows: Sums | Holdout,
     folds: Collection[int],
     label: object,
     notes: FoldWarnings,
 ) -> Rater:
     try:
-        with notes.gathering(f"Model {name!r}", label), closing(sums.part(folds)) as part:
+        with notes.gathering(f"Model {name!r}", label):
             steps = steps_of(model)
-            return steps.rater(steps.solve(part))
+            if isinstance(rows, Holdout):
+                return steps.rater(steps.fitted(rows.source(folds))[0])
+            with closing(rows.part(folds)) as part:
+                return steps.rater(steps.solve(part))
     except CredError as error:
         raise CredError(
             f"Model {name!r} could not be fitted to score {notes.noun} {shown(label)}: {error}"

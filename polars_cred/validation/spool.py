@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import io
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
+from functools import partial
 
 import polars as pl
 from polars.io.plugins import register_io_source
@@ -39,19 +40,27 @@ class Spool:
             yield pl.read_ipc(self._file.read(*piece)) if isinstance(piece, tuple) else piece
 
     def __iter__(self) -> Iterator[pl.DataFrame]:
-        for pile in self._piles:
+        return self._batches(None)
+
+    def _batches(self, piles: Collection[int] | None) -> Iterator[pl.DataFrame]:
+        for pile in self._piles if piles is None else piles:
             yield from self.pile(pile)
 
-    def lazy(self) -> pl.LazyFrame:
-        """All the rows, of which there must be some."""
+    def lazy(self, piles: Collection[int] | None = None) -> pl.LazyFrame:
+        """The rows of these piles or of all, of which there must be some."""
         if self._bytes <= MEMORY_BYTES:
-            return pl.concat(self, rechunk=False).lazy()
-        return register_io_source(self._scan, schema=self._schema)
+            return pl.concat(self._batches(piles), rechunk=False).lazy()
+        return register_io_source(partial(self._scan, piles), schema=self._schema)
 
     def _scan(
-        self, columns: list[str] | None, predicate: pl.Expr | None, most: int | None, _: int | None
+        self,
+        piles: Collection[int] | None,
+        columns: list[str] | None,
+        predicate: pl.Expr | None,
+        most: int | None,
+        _: int | None,
     ) -> Iterator[pl.DataFrame]:
-        for batch in self:
+        for batch in self._batches(piles):
             if most is not None:
                 batch = batch.head(most)
                 most -= batch.height

@@ -87,6 +87,25 @@ def test_backtest_scores_as_fits_to_the_past_do(rows):
         assert scores == pytest.approx(by_hand(MODELS[name], past, present), rel=1e-7)
 
 
+@pytest.mark.parametrize("spool_bytes", [8000, 10**9])
+def test_a_model_that_chooses_from_its_rows_sees_the_training_rows_alone(rows, limits, spool_bytes):
+    seen = []
+
+    class Choosing(pc.GLM):
+        def _sums_by_fold(self):
+            return False
+
+        def _summarise(self, source, split=None):
+            seen.append(sorted(set(source.frame.collect()["year"])))
+            return super()._summarise(source, split)
+
+    limits(spool_bytes=spool_bytes)
+    model = Choosing(["zone"], credibility=["fleet"], **RESPONSE)
+    table = rows.cred.backtest({"tariff": model}, "year")
+    assert seen == [[8], [8, 9], [8, 9, 10]]
+    assert_frame_equal(table, rows.cred.backtest({"tariff": TARIFF}, "year"), rel_tol=1e-7)
+
+
 @pytest.mark.parametrize("method", ["cross_validate", "backtest"])
 def test_no_held_out_row_reaches_its_fit(rows, method):
     def charged(frame):
