@@ -17,7 +17,6 @@ from polars_cred.glm.core.stores import Chunk
 from polars_cred.inputs.keys import key, keys_of
 from polars_cred.inputs.layout import Layout
 from polars_cred.inputs.rows import EMPTY, USABLE, classify, number, raw_total, raw_weight, weigh
-from polars_cred.levels.categories import CategoryLevels
 from polars_cred.levels.codes import Combinations
 from polars_cred.levels.index import Levels
 from polars_cred.numerics.arrays import Floats, Ints, sum_by
@@ -130,23 +129,13 @@ class RowCoder:
     def __init__(self, cells: CellLayout, dtypes: dict[str, pl.DataType]) -> None:
         self.cells, self.step = cells, cells.step
         self.counts = dict.fromkeys(COUNTS, 0)
-        self._dtypes = dtypes
-        self._levels: dict[str, Levels | CategoryLevels] = {}
+        self._levels = {name: Levels(pl.Series(key(name), dtype=of)) for name, of in dtypes.items()}
         self._nested = {names: Combinations(len(names)) for names in cells.credibility if names[1:]}
-
-    def _levels_of(self, name: str, first: pl.Series | None = None) -> Levels | CategoryLevels:
-        """The first batch shows whether a key arrives as categories."""
-        if name not in self._levels:
-            if first is not None and isinstance(first.dtype, pl.Categorical | pl.Enum):
-                self._levels[name] = CategoryLevels(first, self._dtypes[name])
-            else:
-                self._levels[name] = Levels(pl.Series(key(name), dtype=self._dtypes[name]))
-        return self._levels[name]
 
     def codes(self, batch: pl.DataFrame, names: Sequence[str]) -> Ints:
         """The codes for one of the `key_sets`. Once all levels are met, this changes nothing."""
         keys = {name: batch[key(name)] for name in names}
-        columns = [self._levels_of(name, each).add(each) for name, each in keys.items()]
+        columns = [self._levels[name].add(each) for name, each in keys.items()]
         if len(names) > 1:
             return self._nested[tuple(names)].add(columns, batch.height)
         if names[0] in self.cells.factors and len(self._levels[names[0]]) > 2 * MOST_COLUMNS:
@@ -183,7 +172,7 @@ class RowCoder:
         """For each of the `key_sets`, the keys that its codes stand for."""
         keys = {}
         for names in self.cells.key_sets:
-            values = [self._levels_of(name).values for name in names]
+            values = [self._levels[name].values for name in names]
             if len(names) > 1:
                 codes = self._nested[names].columns()
                 values = [each.gather(at) for each, at in zip(values, codes, strict=True)]

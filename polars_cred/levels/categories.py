@@ -1,59 +1,55 @@
-"""Code a key that arrives as categories, without reading its text."""
+"""Remember the code of each category, so that a Categorical's or Enum's text is read only once."""
 
 from __future__ import annotations
+
+from collections.abc import Callable
 
 import numpy as np
 import polars as pl
 
 from polars_cred.numerics.arrays import Ints
 
-_EARLY_ROWS = 1 << 12
+_EARLY_ROWS = 1 << 12  # A factor's few levels show in these, which spares a search of the rest.
+_NOT_MET = -2  # Below every code, and below the -1 of a value that has none.
 
 
-class CategoryLevels:
-    """What `Levels.add` does, for batches of one Categorical or Enum.
+class CategoryCodes:
+    """From Polars' numbers for one dtype, which have gaps and change from run to run, to codes."""
 
-    Polars' own numbers will not do as codes: they have gaps, and change from run to run.
-    """
-
-    def __init__(self, like: pl.Series, dtype: pl.DataType) -> None:
+    def __init__(self, like: pl.Series) -> None:
         # Polars numbers a Categorical afresh once no Series has it, so one is always held.
-        self._parts, self._dtype, self._size = [like.clear()], dtype, 0
+        self._held = like.clear()
+        self.dtype = like.dtype
+        self.met = 0
         # By Polars' number plus 1, with null at 0. The last slot takes every larger number.
-        self._codes = np.full(2, -1, np.int32)
+        self._codes = np.full(2, _NOT_MET, np.int32)
 
-    def __len__(self) -> int:
-        return self._size
-
-    @property
-    def values(self) -> pl.Series:
-        return pl.concat(self._parts, rechunk=True).cast(self._dtype)
-
-    def add(self, values: pl.Series) -> Ints:
-        """The code of each value, making codes for those that are new."""
+    def of(self, values: pl.Series, code: Callable[[pl.Series], Ints]) -> Ints:
+        """The code of each value. `code` is asked for those not met before, each of them once."""
         numbers = values.to_physical()
         if numbers.has_nulls():
             numbers = numbers.cast(pl.Int64).fill_null(-1)
         slots = numbers.to_numpy().astype(np.intp)
         slots += 1
-        if not self._size and len(early := slots[:_EARLY_ROWS]):
-            # A factor's few levels show early, which spares a search of the whole batch for them.
-            self._extend(values, np.arange(len(early)), early)
+
+        def meet(rows: Ints, new: Ints) -> None:
+            last = self._last_of_each(rows, new)
+            self._codes[new[last]] = code(values.gather(rows[last]))
+            self.met += len(last)
+
+        if not self.met and len(early := slots[:_EARLY_ROWS]):
+            meet(np.arange(len(early)), early)
         codes: Ints = self._codes.take(slots, mode="clip")
-        if codes.min(initial=0) < 0:
-            missing = np.flatnonzero(codes < 0)
-            self._extend(values, missing, slots[missing])
+        if codes.min(initial=0) == _NOT_MET:
+            missing = np.flatnonzero(codes == _NOT_MET)
+            meet(missing, slots[missing])
             codes[missing] = self._codes.take(slots[missing])
         return codes
 
-    def _extend(self, values: pl.Series, rows: Ints, slots: Ints) -> None:
-        """New values take their codes in the order of their last rows."""
+    def _last_of_each(self, rows: Ints, slots: Ints) -> Ints:
+        """The positions in `rows` of each slot's last row, which the slot holds for a moment."""
         if (short := int(slots.max()) + 2 - len(self._codes)) > 0:
             room = short + len(self._codes) // 4
-            self._codes = np.pad(self._codes, (0, room), constant_values=-1)
-        # A new value's slot holds its last row for a moment, which picks one row for each.
+            self._codes = np.pad(self._codes, (0, room), constant_values=_NOT_MET)
         np.maximum.at(self._codes, slots, rows.astype(np.int32))
-        last = np.flatnonzero(self._codes[slots] == rows)
-        self._codes[slots[last]] = np.arange(self._size, self._size + len(last))
-        self._parts.append(values.gather(rows[last]))
-        self._size += len(last)
+        return np.flatnonzero(self._codes[slots] == rows)

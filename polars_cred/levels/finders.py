@@ -73,10 +73,6 @@ class _ManyTexts:
         same = self._known.gather(np.maximum(positions, 0).view(np.uint32)).eq_missing(text)
         return np.where(same.to_numpy(), positions, -1)
 
-    def __reduce__(self) -> tuple[type[_ManyTexts], tuple[pl.Series]]:
-        # Another process may hash differently.
-        return _ManyTexts, (self._known,)
-
 
 def _integers(values: pl.Series) -> Ints:
     if values.dtype.is_integer() and not values.has_nulls():
