@@ -38,7 +38,7 @@ LIMITS = {
     "spool_bytes": "validation.spool.MEMORY_BYTES",
     "sorted_in_memory": "validation.sorting.BLOCKS_IN_MEMORY",
     "spark_batch_rows": "spark.columns._GATHERED_ROWS",
-    "simulated_part_rows": "datasets.simulated._PART_ROWS",
+    "simulated_part_rows": "datasets.parts.PART_ROWS",
     "matrix_block_entries": "numerics.matrices._BLOCK_ENTRIES",
     "vector_chunk_rows": "models.vectors._CHUNK_ROWS",
     "regression_rounds": "models.regression.covariances.MOST_ROUNDS",

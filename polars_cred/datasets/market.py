@@ -7,15 +7,16 @@ from functools import reduce
 
 import numpy as np
 import polars as pl
-from numpy.typing import NDArray
 
-_Floats = NDArray[np.float64]
-_Codes = NDArray[np.intp]
+from polars_cred.datasets.draws import Codes, Floats, draw_codes, numbered, stream, uneven_shares
+from polars_cred.datasets.parts import Part
 
-_BASE_FREQUENCY, _BASE_SEVERITY = 0.07, 2000.0
-_MILEAGE_FREQUENCY, _MILEAGE_SEVERITY = 1.02, 1.003  # For each thousand km.
-_CLAIM_SHAPE = 2.0
-_YEARS = range(2020, 2025)
+_BASE_FREQUENCY = 0.07  # Claims a year.
+_BASE_SEVERITY = 2000.0  # The mean claim.
+_MILEAGE_FREQUENCY = 1.02  # For each thousand km.
+_MILEAGE_SEVERITY = 1.003  # For each thousand km.
+CLAIM_SHAPE = 2.0  # Of the gamma distribution of one claim.
+YEARS = 2020, 2025  # The first, and the one after the last.
 
 # Each level's share of the policies, and its relativities for frequency and severity.
 _TARIFF = {
@@ -62,7 +63,6 @@ _BETWEEN = {
     "postcode": (0.06, 0.01),
     "fleet": (0.12, 0.02),
 }
-_SIZE_RANGE = 300  # With many levels, the largest is this many times the smallest.
 
 _TRUTH_SCHEMA = pl.Schema(
     {
@@ -79,9 +79,9 @@ _TRUTH_SCHEMA = pl.Schema(
 @dataclass(frozen=True)
 class _Factor:
     levels: pl.Series
-    shares: _Floats
-    frequency: _Floats
-    severity: _Floats
+    shares: Floats
+    frequency: Floats
+    severity: Floats
 
 
 class Market:
@@ -93,28 +93,25 @@ class Market:
         shares = reduce(np.multiply.outer, (each.shares for each in self._factors.values()))
         self._cell_shares = shares * _COVER_BY_VEHICLE_AGE[:, np.newaxis, :]
 
-        self._add_random("make", _numbered("make-", makes))
+        self._add_random("make", numbered("make-", makes))
         further = self._generator("nesting").multinomial(
             models - makes, self._factors["make"].shares
         )
         self._make_of_model = np.repeat(np.arange(makes), 1 + further)
-        self._add_random("model", _numbered("model-", models))
-        self._add_random("postcode", _numbered("P", postcodes))
+        self._add_random("model", numbered("model-", models))
+        self._add_random("postcode", numbered("P", postcodes))
         self._add_random("fleet", pl.int_range(1, fleets + 1, eager=True))
 
     def _generator(self, purpose: str, part: int = 0) -> np.random.Generator:
-        """A stream for each purpose, so that more postcodes leave the fleets as they were."""
-        key = (part, *purpose.encode())
-        return np.random.default_rng(np.random.SeedSequence(self._seed, spawn_key=key))
+        return np.random.Generator(stream(self._seed, purpose, part))
 
     def _add_random(self, term: str, levels: pl.Series) -> None:
         rng, count = self._generator(term), len(levels)
         frequency, severity = (rng.gamma(1 / between, between, count) for between in _BETWEEN[term])
-        # Zipf's law, cut off so that no level swamps the rest.
-        sizes = rng.permutation(1 / (np.arange(count) + 1 + count / _SIZE_RANGE))
-        self._factors[term] = _Factor(levels, sizes / sizes.sum(), frequency, severity)
+        self._factors[term] = _Factor(levels, uneven_shares(rng, count), frequency, severity)
 
     def truth(self) -> pl.DataFrame:
+        """What `datasets.truth` gives."""
         constants = pl.DataFrame(
             {
                 "term": ["intercept", "mileage"],
@@ -135,8 +132,9 @@ class Market:
         )
         return pl.concat([_TRUTH_SCHEMA.to_frame(), constants, *factors], how="diagonal")
 
-    def policies(self, rows: int, part: int) -> pl.DataFrame:
-        rng = self._generator("policies", part)
+    def policies(self, part: Part) -> pl.DataFrame:
+        """One part of what `datasets.simulate` gives."""
+        rng, rows = self._generator("policies", part.number), part.rows
         codes = self._codes(rng, rows)
         mileage = (0.5 + rng.gamma(4.0, 3.0, rows)).round(1)
         frequency = _BASE_FREQUENCY * _MILEAGE_FREQUENCY**mileage
@@ -148,14 +146,14 @@ class Market:
         # Six policies in ten run the whole year.
         exposure = np.minimum(rng.integers(1, 913, rows), 365) / 365
         claims = rng.poisson(exposure * frequency)
-        amount = rng.gamma(_CLAIM_SHAPE * claims, severity / _CLAIM_SHAPE)
+        amount = rng.gamma(CLAIM_SHAPE * claims, severity / CLAIM_SHAPE)
         keys = {term: each.levels.gather(codes[term]) for term, each in self._factors.items()}
         return pl.DataFrame(
             {
                 **{term: keys[term] for term in _TARIFF},
                 "mileage": mileage,
                 **{term: keys[term] for term in _BETWEEN},
-                "year": rng.integers(_YEARS.start, _YEARS.stop, rows),
+                "year": rng.integers(*YEARS, rows),
                 "exposure": exposure,
                 "claims": claims,
                 "amount": np.ceil(100 * amount) / 100,
@@ -164,29 +162,15 @@ class Market:
             }
         )
 
-    def _codes(self, rng: np.random.Generator, rows: int) -> dict[str, _Codes]:
-        cells = _draw(rng, self._cell_shares.ravel(), rows)
+    def _codes(self, rng: np.random.Generator, rows: int) -> dict[str, Codes]:
+        cells = draw_codes(rng, self._cell_shares.ravel(), rows)
         cell_codes = np.indices(self._cell_shares.shape).reshape(len(_TARIFF), -1)
         codes = {term: each[cells] for term, each in zip(_TARIFF, cell_codes, strict=True)}
         for term in "model", "postcode", "fleet":
-            codes[term] = _draw(rng, self._factors[term].shares, rows)
+            codes[term] = draw_codes(rng, self._factors[term].shares, rows)
         return codes | {"make": self._make_of_model[codes["model"]]}
 
 
 def _ordinary(levels: dict[str, tuple[float, float, float]]) -> _Factor:
     shares, frequency, severity = np.array(list(levels.values())).T
     return _Factor(pl.Series(list(levels)), shares, frequency, severity)
-
-
-def _numbered(prefix: str, count: int) -> pl.Series:
-    numbers = pl.int_range(1, count + 1, eager=True).cast(pl.String)
-    return prefix + numbers.str.zfill(len(str(count)))
-
-
-def _draw(rng: np.random.Generator, shares: _Floats, rows: int) -> _Codes:
-    """As `rng.choice`, whose binary search is several times slower on many levels."""
-    # NumPy 2.5 changed the Generator's multinomial draws; RandomState's are frozen.
-    counts = np.random.RandomState(rng.bit_generator).multinomial(rows, shares / shares.sum())
-    codes = np.repeat(np.arange(len(shares)), counts)
-    rng.shuffle(codes)
-    return codes

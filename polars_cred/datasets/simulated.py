@@ -3,18 +3,13 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable
-from numbers import Integral
-from pathlib import Path
 from typing import overload
 
 import polars as pl
 
 from polars_cred.datasets.market import Market
-from polars_cred.errors import CredError, listed
-
-_PART_ROWS = 1_000_000
-_MOST_LEVELS = 1_000_000
+from polars_cred.datasets.parts import MOST_LEVELS, in_parts, require_whole
+from polars_cred.errors import CredError
 
 
 @overload
@@ -87,15 +82,8 @@ def simulate(
     >>> pc.datasets.simulate(1000, path="policies").select(pl.len()).collect().item()
     1000
     """
-    _require_whole("rows", rows, least=1)
-    market = _market(seed, makes, models, postcodes, fleets)
-    parts = (
-        market.policies(min(_PART_ROWS, rows - start), part)
-        for part, start in enumerate(range(0, rows, _PART_ROWS))
-    )
-    if path is None:
-        return pl.concat(parts)
-    return pl.scan_parquet(_write(parts, _empty_folder(path)), glob=False)
+    require_whole("rows", rows, least=1)
+    return in_parts(_market(seed, makes, models, postcodes, fleets).policies, rows, path)
 
 
 def truth(
@@ -127,46 +115,10 @@ def truth(
 
 
 def _market(seed: int, makes: int, models: int, postcodes: int, fleets: int) -> Market:
-    _require_whole("seed", seed, least=0)
+    require_whole("seed", seed, least=0)
     counts = {"makes": makes, "models": models, "postcodes": postcodes, "fleets": fleets}
     for option, count in counts.items():
-        _require_whole(option, count, least=1, most=_MOST_LEVELS)
+        require_whole(option, count, least=1, most=MOST_LEVELS)
     if models < makes:
         raise CredError(f"Each make needs a model, but models={models} is below makes={makes}.")
     return Market(seed, makes, models, postcodes, fleets)
-
-
-def _require_whole(option: str, value: object, least: int, most: int | None = None) -> None:
-    whole = int(value) if isinstance(value, Integral) and not isinstance(value, bool) else None
-    if whole is None or whole < least or (most is not None and whole > most):
-        bounds = f"of at least {least}" if most is None else f"from {least} to {most:,}"
-        raise CredError(f"{option}= takes an integer {bounds}, not {value!r}.")
-
-
-def _empty_folder(path: str | os.PathLike[str]) -> Path:
-    folder = Path(path).expanduser().resolve()
-    if folder.is_file():
-        raise CredError(f"{str(path)!r} is a file. Give path= a new or empty folder.")
-    folder.mkdir(parents=True, exist_ok=True)
-    if held := sorted(each.name for each in folder.iterdir()):
-        raise CredError(
-            f"The folder {str(path)!r} already holds {listed(held, 3)}. Give path= a new or "
-            "empty folder, or read what is there with pl.scan_parquet."
-        )
-    return folder
-
-
-def _write(parts: Iterable[pl.DataFrame], folder: Path) -> list[Path]:
-    written: list[Path] = []
-    try:
-        for number, part in enumerate(parts):
-            target = folder / f"part-{number:06}.parquet"
-            target.touch(exist_ok=False)
-            written.append(target)
-            part.write_parquet(target)
-    except BaseException:
-        # Some of the parts would pass for a whole, smaller portfolio.
-        for target in written:
-            target.unlink(missing_ok=True)
-        raise
-    return written
