@@ -143,4 +143,14 @@ def _pipelines() -> Iterator[Case]:
     yield Case("validation: 100M rows", LARGE, [_bare("fleet"), *ranks])
 
 
-CASES = [*_scans(), *_peers(), *_models(), *_pipelines()]
+def _renewals() -> Iterator[Case]:
+    for kind in "integer", "text":
+        policies = Data(LARGE.rows if kind == "integer" else PANEL.rows, form=f"claims-{kind}")
+        jobs = [
+            Job("group-by and join", "claims:plain_join"),
+            Job("join_claims", "claims:join_claims"),
+        ]
+        yield Case(f"claims: {policies.rows // MILLION}M policies, {kind} keys", policies, jobs)
+
+
+CASES = [*_scans(), *_peers(), *_models(), *_pipelines(), *_renewals()]

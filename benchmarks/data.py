@@ -14,6 +14,7 @@ import polars as pl
 FOLDER = Path(os.environ.get("POLARS_CRED_BENCH", Path(__file__).parent / "data"))
 FACTORS = ["age_band", "region", "vehicle_age", "fuel", "cover"]
 YEARS = 10
+_PART_ROWS = 1_000_000
 _TARIFF_LEVELS = 8, 6, 5, 10, 4, 3, 2, 12, 20, 5
 _NARROW = ["fleet", "postcode", "year", "exposure", "claims"]
 
@@ -25,7 +26,7 @@ class Data:
     rows: int
     groups: int = 5000
     panel: bool = False
-    form: str = "parts"  # Or "file", "partitioned" or "csv".
+    form: str = "parts"  # Or "file", "partitioned", "csv", "claims-integer" or "claims-text".
     passes: int = 1  # How many times a scan goes over the same files.
     tariff: bool = False  # Ten even factors instead, so that few rows share a tariff cell.
 
@@ -59,7 +60,9 @@ class Data:
     def _write(self, folder: Path) -> None:
         import polars_cred as pc
 
-        if self.tariff:
+        if self.form.startswith("claims"):
+            _policies_and_claims(self, folder)
+        elif self.tariff:
             _tariff(self).write_parquet(folder / "tariff.parquet")
         elif self.form == "parts" and self.panel:
             _panel(self.groups).write_parquet(folder / "panel.parquet")
@@ -97,6 +100,21 @@ def _tariff(data: Data) -> pl.DataFrame:
     exposure = random.uniform(0.1, 1, data.rows)
     claims = random.poisson(0.1 * np.exp(effects) * exposure)
     return pl.DataFrame(columns | {"exposure": exposure, "claims": claims})
+
+
+def _policies_and_claims(data: Data, folder: Path) -> None:
+    """Two folders, with a claim for every ten policies. The policies' numbers are in no order."""
+    random = np.random.default_rng(0)
+    for part, first in enumerate(range(0, data.rows, _PART_ROWS)):
+        size = min(_PART_ROWS, data.rows - first)
+        number = pl.Series(np.arange(first, first + size) * 2_654_435_761 % 2**32)
+        policy = "P" + number.cast(pl.String) if data.form == "claims-text" else number
+        policies = {"policy": policy, "fleet": random.integers(data.groups, size=size)}
+        policies["exposure"] = random.integers(1, 366, size) / 365
+        claims = {"policy": policy.gather(random.integers(size, size=size // 10))}
+        claims["paid"] = random.lognormal(7, 1.5, size // 10).round(2)
+        for name, columns in ("policies", policies), ("claims", claims):
+            pl.DataFrame(columns).write_parquet(folder / name / f"{part:03}.parquet", mkdir=True)
 
 
 def _panel(groups: int) -> pl.DataFrame:

@@ -54,19 +54,19 @@ def ranking(data: Data, method: str) -> Timed:
 def rate(data: Data, with_glm: bool) -> Timed:
     model = _glm(data) if with_glm else pc.BuhlmannStraub("postcode", **CLAIMS)
     fit = pc.cred(data.scan().head(1_000_000)).fit(model)
-    return lambda: _sink(pc.cred(_quotes(data)).rate(fit))
+    return lambda: sink(pc.cred(_quotes(data)).rate(fit))
 
 
 def copy(data: Data, rate_column: bool) -> Timed:
     """With `rate_column`, a stored rate stands in for ours, so that as much is written."""
-    return lambda: _sink(_quotes(data, *(["true_frequency"] if rate_column else [])))
+    return lambda: sink(_quotes(data, *(["true_frequency"] if rate_column else [])))
 
 
 def _quotes(data: Data, *extra: str) -> pl.LazyFrame:
     return data.scan().select(*FACTORS, "postcode", "exposure", *extra)
 
 
-def _sink(rows: pl.LazyFrame) -> None:
+def sink(rows: pl.LazyFrame) -> None:
     with tempfile.TemporaryDirectory() as folder:
         rows.sink_parquet(Path(folder) / "rows.parquet")
 

@@ -9,6 +9,7 @@ from typing import Any, Concatenate, Generic, ParamSpec, TypeVar, overload
 
 import polars as pl
 
+from polars_cred.claims.join import join_claims
 from polars_cred.errors import CredError
 from polars_cred.fit import Fit, fit_to
 from polars_cred.glm.model import GLM
@@ -107,6 +108,8 @@ class Cred(Generic[FrameT]):
     bayes = _ModelMethod(Bayes)
     limited_fluctuation = _ModelMethod(LimitedFluctuation)
     glm = _ModelMethod(GLM)
+
+    join_claims = _FrameToFrameMethod(join_claims)
 
     one_way = _FrameMethod(one_way)
     cramers_v = _FrameMethod(cramers_v)

@@ -35,6 +35,7 @@ LIMITS = {
     "least_batch_rows": "inputs.source._LEAST_BATCH_ROWS",
     "slab_rows": "inputs.source._SLAB_ROWS",
     "rows_before_slabs": "inputs.slabs._MOST_ROWS_KEPT",
+    "spare_claim_pairs": "claims.join.SPARE_PAIRS",
     "spool_bytes": "validation.spool.MEMORY_BYTES",
     "sorted_in_memory": "validation.sorting.BLOCKS_IN_MEMORY",
     "spark_batch_rows": "spark.columns._GATHERED_ROWS",

@@ -17,7 +17,7 @@ LAYERS = [
     {"errors", "progress"},
     {"numerics", "options", "datasets"},
     {"inputs"},
-    {"levels"},
+    {"levels", "claims"},
     {"rating", "expressions", "thin_data"},
     {"protocol"},
     {"glm", "solved"},

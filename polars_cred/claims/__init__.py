@@ -1,0 +1,1 @@
+"""Put a claim file onto its policies, and account for every claim."""
