@@ -18,7 +18,7 @@ LAYERS = [
     {"numerics", "options", "datasets"},
     {"inputs"},
     {"levels", "claims"},
-    {"rating", "expressions", "thin_data"},
+    {"rating", "expressions", "thin_data", "impact"},
     {"protocol"},
     {"glm", "solved"},
     {"models"},
