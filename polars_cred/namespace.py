@@ -13,6 +13,7 @@ from polars_cred.claims.join import join_claims
 from polars_cred.errors import CredError
 from polars_cred.fit import Fit, fit_to
 from polars_cred.glm.model import GLM
+from polars_cred.impact import impact
 from polars_cred.inputs.source import FrameT, LocalSource, require_frame
 from polars_cred.models.bayes import Bayes
 from polars_cred.models.buhlmann_straub import BuhlmannStraub
@@ -30,6 +31,7 @@ from polars_cred.selection.residuals import residuals
 from polars_cred.tariff import Tariff
 from polars_cred.tariff.tariff import rater_of
 from polars_cred.validation.methods import backtest, cross_validate
+from polars_cred.validation.out_of_fold import out_of_fold
 from polars_cred.validation.ranking import double_lift, gain, gini, lift
 
 Arguments = ParamSpec("Arguments")
@@ -124,6 +126,8 @@ class Cred(Generic[FrameT]):
     gini = _FrameMethod(gini)
     cross_validate = _FrameMethod(cross_validate)
     backtest = _FrameMethod(backtest)
+    out_of_fold = _FrameToFrameMethod(out_of_fold)
+    impact = _FrameMethod(impact)
 
     def fit(self, model: Model) -> Fit:
         """Read the rows now, and solve the model on them.

@@ -13,23 +13,27 @@ _OPENING = re.compile(r"(?:'[^']*'|(?! = | -?\d| \(|: ).)*")
 
 
 class FoldWarnings:
+    """The warnings so far. `noun` is what a fold is called, such as "year"."""
+
     def __init__(self, noun: str) -> None:
         self.noun = noun
         self._kinds: dict[tuple[str, str], tuple[str, list[object]]] = {}
 
-    def add(self, subject: str, label: object, message: str) -> None:
+    def _add(self, subject: str, label: object, message: str) -> None:
         _, labels = self._kinds.setdefault((subject, _kind(message)), (message, []))
         if label not in labels:
             labels.append(label)
 
     @contextmanager
     def gathering(self, subject: str, label: object) -> Iterator[None]:
+        """Hold back the warnings raised inside, as this subject's in the fold of this label."""
         with held_warnings() as messages:
             yield
         for message in messages:
-            self.add(subject, label, message)
+            self._add(subject, label, message)
 
     def warn(self) -> None:
+        """Give each kind of warning once, with the folds that raised it."""
         for (subject, _), (message, labels) in self._kinds.items():
             where = f"{self.noun} {listed(labels)}"
             if len(labels) > 1:

@@ -3,23 +3,67 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
+from polars_cred import options
 from polars_cred.errors import CredError, counted, warn
+from polars_cred.inputs.columns import require_keys
 from polars_cred.inputs.keys import warn_of_lookalikes
 from polars_cred.inputs.source import column
+from polars_cred.inputs.usable import require_count
 from polars_cred.levels.index import Index
 from polars_cred.numerics.arrays import Ints
 from polars_cred.validation.spool import Spool
 
-MOST_FOLDS = 1000
-NO_FOLD = -1
+_MOST_FOLDS = 1000  # A column with more values is an identifier, given by mistake.
+NO_FOLD = -1  # The code of a row whose fold is null.
 
 Batches = Iterable[pl.DataFrame]
 Folded = tuple[pl.Series, Iterator[tuple[pl.DataFrame, Ints]]]
+
+
+class Dealing(NamedTuple):
+    """How the user asked for rows to be put in folds."""
+
+    folds: int | str
+    seed: int
+    keys: tuple[str, ...]  # The columns that decide a row's fold.
+
+    @classmethod
+    def of(
+        cls, schema: pl.Schema, folds: int | str, seed: int, keep_together: options.Columns | None
+    ) -> Dealing:
+        """The arguments of `cross_validate`, checked."""
+        require_count("seed", seed, 0, 2**64 - 1)
+        options.require_names("keep_together", options.frozen(keep_together))
+        keys = options.names(keep_together)
+        if not isinstance(folds, str):
+            require_count("folds", folds, 2, _MOST_FOLDS, " or a column's name")
+        elif keys:
+            options.refuse_together(
+                "A column as folds=", "keep_together=", "it fixes each row's fold"
+            )
+        else:
+            keys = (folds,)
+        require_keys(schema, keys)
+        return cls(folds, int(seed), keys)
+
+    def folded(self, batches: Batches, spool: Spool) -> Folded:
+        """The spool holds the batches where all must be seen before any has its folds."""
+        if isinstance(self.folds, str):
+            return by_column(batches, spool, self.folds)
+        if self.keys:
+            return by_group(batches, spool, self.keys, int(self.folds), self.seed)
+        return by_position(batches, int(self.folds), self.seed)
+
+
+def others_of(folds: int) -> dict[int, list[int]]:
+    """For each fold's code, the codes of all the others."""
+    return {held: [code for code in range(folds) if code != held] for held in range(folds)}
 
 
 def deal(start: int, count: int, folds: int, seed: int) -> Ints:
@@ -43,6 +87,8 @@ def _mixed(bits: NDArray[np.uint64]) -> NDArray[np.uint64]:
 
 
 def by_position(batches: Batches, folds: int, seed: int) -> Folded:
+    """Deal out the rows in the order in which they come."""
+
     def coded() -> Iterator[tuple[pl.DataFrame, Ints]]:
         rows = 0
         for batch in batches:
@@ -77,10 +123,10 @@ def by_column(batches: Batches, spool: Spool, name: str) -> Folded:
     if labels.dtype.is_float():
         labels = labels.fill_nan(None)
     labels = labels.drop_nulls().sort()
-    if not 2 <= len(labels) <= MOST_FOLDS:
+    if not 2 <= len(labels) <= _MOST_FOLDS:
         raise CredError(
             f"Column {name!r} has {counted(len(labels), 'value')}, and validation needs from 2 to "
-            f"{MOST_FOLDS:,}: each is held out in turn. Use a column such as the year."
+            f"{_MOST_FOLDS:,}: each is held out in turn. Use a column such as the year."
         )
     warn_of_lookalikes(name, labels)
     index = Index(labels.to_frame(name))

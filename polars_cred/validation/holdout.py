@@ -5,55 +5,76 @@ from __future__ import annotations
 import math
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
 from polars_cred.errors import CredError, counted, warn
 from polars_cred.inputs.faults import raise_for_invalid
-from polars_cred.inputs.layout import Layout
-from polars_cred.inputs.rows import EMPTY, classify, raw_ratio, raw_total, raw_weight
+from polars_cred.inputs.layout import Layout, Response
+from polars_cred.inputs.rows import EMPTY, USABLE, classify, raw_ratio, raw_total, raw_weight
 from polars_cred.inputs.source import LocalSource, column
 from polars_cred.inputs.usable import require_weight, unused_name
 from polars_cred.numerics.arrays import Flags, Floats
-from polars_cred.protocol import OneResponse, steps_of
+from polars_cred.protocol import steps_of
+from polars_cred.validation.candidates import Candidate
 from polars_cred.validation.folds import NO_FOLD, Folded
 from polars_cred.validation.spool import Spool
 
 
+class _Check(NamedTuple):
+    """What makes a row valid, for a model or for the scores."""
+
+    layout: Layout
+    decides: bool  # Whether a row must be usable here to be scored.
+    in_list: bool
+
+
 class Holdout:
-    """Every row with a fold goes to the fits. Those that all models can use are also scored."""
+    """Every row with a fold goes to the fits. Those that all candidates can use are also scored.
+
+    A model in a list has no say in that: a severity has no use for the rows without claims.
+    """
 
     def __init__(
-        self, source: LocalSource, models: Collection[OneResponse], also: Sequence[str]
+        self, source: LocalSource, candidates: Sequence[Candidate], response: Response | None
     ) -> None:
-        self._source, self._spool = source, Spool()
-        self._layouts = [steps_of(model).layout() for model in models]
-        self._response = self._layouts[0].responses[0]
-        self._plain = Layout((), (self._response,))
-        read = [name for layout in self._layouts for name in layout.columns]
-        self._columns = list(dict.fromkeys([*read, *also]))
+        """Without a response, no row is scored."""
+        self._source, self._spool, self.response = source, Spool(), response
+        models = [(model, each.is_list) for each in candidates for model in each.models]
+        self._drops = bool(models) and all(model.invalid == "drop" for model, _ in models)
+        self._checks = [
+            _Check(steps_of(model).layout(), response is not None and not in_list, in_list)
+            for model, in_list in models
+        ]
+        if response is not None and not any(each.decides for each in self._checks):
+            self._checks.append(_Check(Layout((), (response,), self._drops), True, False))
+            self._checks[-1].layout.check(source)
+        read = [name for each in self._checks for name in each.layout.columns]
+        read += [name for each in candidates for name in each.columns]
+        self._columns = list(dict.fromkeys(read))
         self.split = unused_name("fold", self._columns)
         self._scored = unused_name("scored", self._columns)
         self.lowest_ratio = math.inf
 
-    def batches(self) -> Iterator[pl.DataFrame]:
-        """The one scan of the user's rows."""
-        return self._source.batches(lambda frame: frame.select(map(column, self._columns)))
+    def batches(self, also: Sequence[str]) -> Iterator[pl.DataFrame]:
+        """The one scan of the user's rows, with these columns beside the candidates'."""
+        names = dict.fromkeys([*self._columns, *also])
+        return self._source.batches(lambda frame: frame.select(map(column, names)))
 
     def keep(self, folded: Folded) -> pl.Series:
         """Check and keep the rows, and give the folds' labels."""
         labels, batches = folded
         rows = used = left_out = stray = 0
         for batch, codes in batches:
-            usable, empty = self._checked(batch)
+            usable, faulty, blank = self._checked(batch)
             scored = usable & (codes != NO_FOLD)
             rows, used = rows + batch.height, used + int(scored.sum())
-            left_out += int((~usable & ~empty).sum())
-            stray += int(((codes == NO_FOLD) & ~empty).sum())
-            batch = batch.with_columns(
-                pl.Series(self.split, codes), pl.Series(self._scored, scored)
-            )
+            left_out += int(faulty.sum())
+            stray += int(((codes == NO_FOLD) & ~blank).sum())
+            marks = pl.Series(self.split, codes), pl.Series(self._scored, scored)
+            batch = batch.select(map(column, self._columns)).with_columns(marks)
             for part in batch.partition_by(self.split):
                 if (fold := part[self.split][0]) != NO_FOLD:
                     self._spool.add(part, fold)
@@ -67,35 +88,45 @@ class Holdout:
             )
         return labels
 
-    def _checked(self, batch: pl.DataFrame) -> tuple[Flags, Flags]:
-        """Which rows every model can use, and which are empty."""
-        usable, empty = np.ones(batch.height, bool), np.ones(batch.height, bool)
-        for layout in self._layouts:
+    def _checked(self, batch: pl.DataFrame) -> tuple[Flags, Flags, Flags]:
+        """Which rows can be scored, which are left out as invalid, and which are empty for all."""
+        usable, unscored, blank = np.ones((3, batch.height), bool)
+        ratios = np.full(batch.height, math.inf)
+        for check in self._checks:
+            layout = check.layout
             single = layout if layout.period is None else _unpooled(layout)
             rows = classify(batch.lazy(), single)
-            flags = rows.select("usable", EMPTY, ratio=raw_ratio(self._response)).collect()
-            if not (layout.drop_invalid or (flags["usable"] | flags["rows_empty"]).all()):
-                self._raise_for_invalid(layout, single)
-            usable &= flags["usable"].to_numpy()
-            empty &= flags["rows_empty"].to_numpy()
-        lowest = flags["ratio"].to_numpy().min(where=usable, initial=math.inf)
-        self.lowest_ratio = min(self.lowest_ratio, lowest)
-        return usable, empty
+            flags = rows.select(USABLE, EMPTY, ratio=raw_ratio(layout.responses[0])).collect()
+            sound, empty, ratio = (each.to_numpy() for each in flags)
+            if not (layout.drop_invalid or (sound | empty).all()):
+                self._raise_for_invalid(check, single)
+            blank &= empty
+            if check.decides:
+                usable, unscored, ratios = usable & sound, unscored & empty, ratio
+        self.lowest_ratio = min(self.lowest_ratio, ratios.min(where=usable, initial=math.inf))
+        return usable, ~usable & ~unscored, blank
 
-    def _raise_for_invalid(self, layout: Layout, single: Layout) -> None:
+    def _raise_for_invalid(self, check: _Check, single: Layout) -> None:
         try:
             raise_for_invalid(self._source, single)
         except CredError as error:
-            if layout.period is None:
+            if check.layout.period is not None:
+                advice = (
+                    "Validation scores single rows, even where period= pools them for the fit. To "
+                    "pool them for both, use group_by first."
+                )
+            elif check.in_list and single.responses[0].weight is None:
+                advice = (
+                    "A model in a list is fitted to the rows that have its weight. Give a severity "
+                    "the number of claims as weight=, and it skips the rows without any."
+                )
+            else:
                 raise
-            raise CredError(
-                f"{error}\nValidation scores single rows, even where period= pools them for the "
-                "fit. To pool them for both, use group_by first."
-            ) from None
+            raise CredError(f"{error}\n{advice}") from None
 
     def _report_stray(self, name: str, rows: int) -> None:
         found = f"Column {name!r} is null or NaN in {counted(rows, 'row')}, which are in no fold"
-        if not all(layout.drop_invalid for layout in self._layouts):
+        if not self._drops:
             raise CredError(
                 f'{found}. Fill it, or leave such rows out with invalid="drop" in every model.'
             )
@@ -107,16 +138,18 @@ class Holdout:
 
     def fold(self, code: int) -> Iterator[tuple[pl.DataFrame, Floats, Floats]]:
         """A fold's rows to score, with their weights and totals."""
-        response = self._response
+        assert self.response is not None
+        response = self.response
         for batch in self._spool.pile(code):
             if not batch[self._scored].all():
                 batch = batch.filter(batch[self._scored])
             if batch.height:
-                rows = classify(batch.lazy(), self._plain)
+                rows = classify(batch.lazy(), Layout((), (response,)))
                 sums = rows.select(weight=raw_weight(response), total=raw_total(response)).collect()
                 yield batch, sums["weight"].to_numpy(), sums["total"].to_numpy()
 
     def close(self) -> None:
+        """Let go of the rows."""
         self._spool.close()
 
 

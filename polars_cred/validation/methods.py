@@ -2,28 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
-from contextlib import ExitStack, closing, contextmanager
+from collections.abc import Collection, Mapping, Sequence
+from contextlib import closing
 
 import polars as pl
 
 from polars_cred import options
 from polars_cred.errors import CredError, listed, shown, warn
-from polars_cred.inputs.columns import require_keys, require_ordered
+from polars_cred.inputs.columns import require_ordered
 from polars_cred.inputs.source import LocalSource
-from polars_cred.inputs.sums import Sums
-from polars_cred.inputs.usable import require_count
 from polars_cred.options import Columns
 from polars_cred.progress import progress
-from polars_cred.protocol import Model, OneResponse, steps_of
-from polars_cred.rating.rater import Rater
-from polars_cred.validation.fold_warnings import FoldWarnings
-from polars_cred.validation.folds import MOST_FOLDS, by_column, by_group, by_position
+from polars_cred.validation.candidates import Candidate, Models, candidates_of, scored_response
+from polars_cred.validation.fitting import Trainer
+from polars_cred.validation.folds import Dealing, by_column, others_of
 from polars_cred.validation.holdout import Holdout
 from polars_cred.validation.scores import SCORES, Scores, common_family, score_fold
 from polars_cred.validation.spool import Spool
 
-Models = Model | Mapping[str, Model]
+_UNRATED = "no model is scored on such rows"
 
 
 def cross_validate(
@@ -33,6 +30,9 @@ def cross_validate(
     folds: int | str = 5,
     seed: int = 0,
     keep_together: Columns | None = None,
+    ratio: str | None = None,
+    total: str | None = None,
+    weight: str | None = None,
     power: float | None = None,
 ) -> pl.DataFrame:
     """Hold out each fold in turn, fit each model to the others, and score it on that fold.
@@ -43,7 +43,8 @@ def cross_validate(
     Parameters
     ----------
     models
-        A dict of models by name, or one model. All need the same response and weight.
+        A dict by name, or just one, of what to compare. Each is a model; a column of rates, such as
+        the current premium; or a list to multiply, of models, columns and numbers (loadings).
     folds
         How many folds to deal the rows into, or a column that names each row's fold.
     seed
@@ -51,9 +52,12 @@ def cross_validate(
     keep_together
         A column, or columns, such as a customer, whose rows all go to one fold. The folds then do
         not depend on the order of the rows.
+    ratio, total, weight
+        What the rates are scored against, which a list needs. Left out, it is the response of the
+        models, which must then all have the same.
     power
         The variance power of the deviance: 0 for squared error, 1 for Poisson, 2 for gamma, or a
-        Tweedie power. Left out, it is the family of the GLMs if they share one, or else Poisson.
+        Tweedie power. Left out, it is the family that the GLMs of that response share, or Poisson.
 
     Returns
     -------
@@ -67,31 +71,23 @@ def cross_validate(
     >>> scores = pc.datasets.hachemeister().cred.cross_validate({"state": model}, folds=3)
     >>> scores.select("model", "fold", "n").rows()
     [('state', 1, 20), ('state', 2, 20), ('state', 3, 20)]
+    >>> frequency = pc.GLM(["fuel"], total="claims", weight="exposure")
+    >>> severity = pc.GLM(["fuel"], family="gamma", total="amount", weight="claims")
+    >>> premium = {"loaded": [frequency, severity, 1.1]}
+    >>> rows = pc.datasets.motor(20_000)
+    >>> scores = rows.cred.cross_validate(premium, total="amount", weight="exposure")
+    >>> round(scores["balance"].mean(), 1)
+    1.1
     """
     source = LocalSource(frame)
-    named = _checked(source, models, power)
-    require_count("seed", seed, 0, 2**64 - 1)
-    options.require_names("keep_together", options.frozen(keep_together))
-    keys = options.names(keep_together)
-    if not isinstance(folds, str):
-        require_count("folds", folds, 2, MOST_FOLDS, " or a column's name")
-    elif keys:
-        options.refuse_together("A column as folds=", "keep_together=", "it fixes each row's fold")
-    else:
-        keys = (folds,)
-    require_keys(source.schema, keys)
-    with closing(Holdout(source, named.values(), keys)) as holdout:
+    candidates = candidates_of(source, models)
+    response = scored_response(candidates, ratio, total, weight)
+    _require_power(power)
+    dealing = Dealing.of(source.schema, folds, seed, keep_together)
+    with closing(Holdout(source, candidates, response)) as holdout:
         with closing(Spool()) as spool:
-            if isinstance(folds, str):
-                folded = by_column(holdout.batches(), spool, folds)
-            elif keys:
-                folded = by_group(holdout.batches(), spool, keys, int(folds), int(seed))
-            else:
-                folded = by_position(holdout.batches(), int(folds), int(seed))
-            labels = holdout.keep(folded).alias("fold")
-        codes = range(len(labels))
-        trained_on = {held: [code for code in codes if code != held] for held in codes}
-        return _validated(holdout, named, labels, trained_on, power)
+            labels = holdout.keep(dealing.folded(holdout.batches(dealing.keys), spool))
+        return _validated(holdout, candidates, labels.alias("fold"), others_of(len(labels)), power)
 
 
 def backtest(
@@ -100,13 +96,16 @@ def backtest(
     period: str,
     *,
     start: object = None,
+    ratio: str | None = None,
+    total: str | None = None,
+    weight: str | None = None,
     power: float | None = None,
 ) -> pl.DataFrame:
     """Score each period by fits to all the periods before it.
 
     Parameters
     ----------
-    models, power
+    models, ratio, total, weight, power
         As in `cross_validate`.
     period
         A column of numbers or dates, or an Enum in order from first to last.
@@ -126,13 +125,15 @@ def backtest(
     [('state', 11, 5), ('state', 12, 5)]
     """
     source = LocalSource(frame)
-    named = _checked(source, models, power)
+    candidates = candidates_of(source, models)
+    response = scored_response(candidates, ratio, total, weight)
+    _require_power(power)
     options.require_names("period", (period,))
     require_ordered(source.schema, period, "backtest")
     options.require_free([period], ["model", *SCORES])
-    with closing(Holdout(source, named.values(), [period])) as holdout:
+    with closing(Holdout(source, candidates, response)) as holdout:
         with closing(Spool()) as spool:
-            labels = holdout.keep(by_column(holdout.batches(), spool, period))
+            labels = holdout.keep(by_column(holdout.batches([period]), spool, period))
         later = labels.to_list()[1:]
         if start is not None and start not in later:
             raise CredError(
@@ -141,100 +142,42 @@ def backtest(
             )
         first = 1 if start is None else 1 + later.index(start)
         trained_on = {held: range(held) for held in range(first, len(labels))}
-        return _validated(holdout, named, labels, trained_on, power, may_start_late=start is None)
+        return _validated(holdout, candidates, labels, trained_on, power, start is None)
 
 
-def _checked(source: LocalSource, models: Models, power: float | None) -> dict[str, OneResponse]:
-    if isinstance(models, Model):
-        models = {type(models).__name__: models}
-    if not (isinstance(models, Mapping) and models and all(isinstance(n, str) for n in models)):
-        raise CredError('models= takes a model, or a dict such as {"tariff": pc.GLM(...)}.')
-    named = {}
-    for name, model in models.items():
-        if not isinstance(model, OneResponse):
-            raise CredError(
-                f"Model {name!r} is a {type(model).__name__}, but validation takes models of one "
-                "response, such as pc.GLM(...). For a Fit, give its .model."
-            )
-        named[name] = model
-        first = next(iter(named))
-        if steps_of(model).layout().responses != steps_of(named[first]).layout().responses:
-            raise CredError(
-                f"Models {first!r} and {name!r} differ in ratio=, total= or weight=, so their "
-                "scores could not be compared. Validate them in separate calls."
-            )
-        steps_of(model).check_source(source)
+def _require_power(power: float | None) -> None:
     options.require_number("power", power, least=0)
     if power is not None and 0 < power < 1:
         raise CredError(f"power= takes 0, or a number of at least 1, not {power!r}.")
-    return named
 
 
 def _validated(
     holdout: Holdout,
-    models: Mapping[str, OneResponse],
+    candidates: Sequence[Candidate],
     labels: pl.Series,
     trained_on: Mapping[int, Collection[int]],
     power: float | None,
     may_start_late: bool = False,
 ) -> pl.DataFrame:
-    family = common_family(models.values(), power, holdout.lowest_ratio)
-    notes, too_early = FoldWarnings(labels.name), None
+    family = common_family(candidates, holdout, power)
+    trainer, too_early = Trainer(holdout, candidates, labels.name), None
     scores: dict[int, dict[str, Scores]] = {}
-    with _summarised(holdout, models) as sums, progress("Validating", "folds") as advance:
+    with trainer.summarised(), progress("Validating", "folds") as advance:
         for held, others in trained_on.items():
-            label = labels[held]
             try:
-                raters = {
-                    name: _fitted(name, model, sums.get(name, holdout), others, label, notes)
-                    for name, model in models.items()
-                }
+                fits = trainer.fitted(others, labels[held], _UNRATED)
             except CredError as error:
                 if scores or not may_start_late or held == len(labels) - 1:
                     raise
                 too_early = error
             else:
-                scores[held] = score_fold(holdout, held, label, raters, family, notes)
+                scores[held] = score_fold(holdout, held, fits, family)
             advance(1)
     if too_early is not None:
         start = shown(labels[min(scores)])
         warn(f"Scores begin at {labels.name} {start}; say so with start=. {too_early}")
-    notes.warn()
-    return _table(list(models), labels, scores)
-
-
-@contextmanager
-def _summarised(holdout: Holdout, models: Mapping[str, OneResponse]) -> Iterator[dict[str, Sums]]:
-    """The sums, kept apart by fold, of each model that can be solved from parts of them."""
-    with ExitStack() as stack:
-        yield {
-            name: stack.enter_context(
-                closing(steps_of(model).summarise(holdout.source(), holdout.split))
-            )
-            for name, model in models.items()
-            if steps_of(model).sums_by_fold()
-        }
-
-
-def _fitted(
-    name: str,
-    model: OneResponse,
-    rows: Sums | Holdout,
-    folds: Collection[int],
-    label: object,
-    notes: FoldWarnings,
-) -> Rater:
-    try:
-        with notes.gathering(f"Model {name!r}", label):
-            steps = steps_of(model)
-            if isinstance(rows, Holdout):
-                return steps.rater(steps.fitted(rows.source(folds))[0])
-            with closing(rows.part(folds)) as part:
-                return steps.rater(steps.solve(part))
-    except CredError as error:
-        raise CredError(
-            f"Model {name!r} could not be fitted to score {notes.noun} {shown(label)}: {error}"
-        ) from error
+    trainer.notes.warn()
+    return _table([each.name for each in candidates], labels, scores)
 
 
 def _table(

@@ -3,21 +3,18 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Sequence
 from contextlib import ExitStack, closing
 
 import numpy as np
 import polars as pl
 
-from polars_cred.errors import CredError, counted, described, shown, warn
+from polars_cred.errors import CredError, counted, warn
 from polars_cred.glm.core.families import Family, family_of
 from polars_cred.glm.model import GLM, spec_of
-from polars_cred.levels.index import Index
-from polars_cred.numerics.arrays import Floats, Ints
-from polars_cred.protocol import OneResponse, steps_of
-from polars_cred.rating.rater import Rater
-from polars_cred.rating.unseen import UnseenKeys
-from polars_cred.validation.fold_warnings import FoldWarnings
+from polars_cred.numerics.arrays import Floats
+from polars_cred.validation.candidates import Candidate, response_in
+from polars_cred.validation.fitting import FoldFits
 from polars_cred.validation.holdout import Holdout
 from polars_cred.validation.lorenz import gini_of
 from polars_cred.validation.sorting import SortedBlocks
@@ -28,9 +25,10 @@ SCORES = pl.Schema(
 Scores = dict[str, float | None]
 
 
-def common_family(models: Collection[OneResponse], power: float | None, lowest: float) -> Family:
-    """The family whose deviance scores every model, given the lowest ratio to be scored."""
-    response = steps_of(next(iter(models))).layout().responses[0].column
+def common_family(candidates: Sequence[Candidate], holdout: Holdout, power: float | None) -> Family:
+    """The family whose deviance scores every candidate."""
+    assert holdout.response is not None
+    response, lowest = holdout.response.column, holdout.lowest_ratio
     if power is not None:
         if (power >= 2 and lowest <= 0) or (power > 0 and lowest < 0):
             raise CredError(
@@ -38,9 +36,11 @@ def common_family(models: Collection[OneResponse], power: float | None, lowest: 
                 f"power={power:g}. Power 0 takes any ratio, and powers below 2 take zeros."
             )
         return family_of("tweedie", power)
-    families = {
-        each.power: each for each in (spec_of(m).family for m in models if isinstance(m, GLM))
-    }
+    models = (model for each in candidates for model in each.models)
+    glms = (
+        each for each in models if isinstance(each, GLM) and response_in(each) == holdout.response
+    )
+    families = {spec_of(each).family.power: spec_of(each).family for each in glms}
     if len(families) == 1:
         return families.popitem()[1]
     if lowest < 0:
@@ -49,25 +49,6 @@ def common_family(models: Collection[OneResponse], power: float | None, lowest: 
             "error and not Poisson's. Say so with power=0."
         )
     return family_of("tweedie", 0 if lowest < 0 else 1)
-
-
-class _HeldOutKeys(UnseenKeys):
-    """Held-out rows often have keys that their fit never saw, which must not stop the scoring."""
-
-    def __init__(self) -> None:
-        super().__init__("base")
-
-    def take_base(self, batch: pl.DataFrame, rows: Ints, index: Index) -> bool:
-        example = described({name: batch[name][int(rows[0])] for name in index.levels})
-        warn(
-            f"The fit has no rate for {example} (at least {counted(len(rows), 'row')} in all), so "
-            "such rows take the base level's. Group thin levels, or move the factor to "
-            "credibility=."
-        )
-        return True
-
-    def refuse_portfolio(self, batch: pl.DataFrame, rows: Ints, index: Index) -> None:
-        """Such rows keep a null rate."""
 
 
 class _Tally:
@@ -115,36 +96,16 @@ class _Tally:
         self._blocks.close()
 
 
-def score_fold(
-    holdout: Holdout,
-    code: int,
-    label: object,
-    raters: Mapping[str, Rater],
-    family: Family,
-    notes: FoldWarnings,
-) -> dict[str, Scores]:
-    unseen = _HeldOutKeys()
+def score_fold(holdout: Holdout, code: int, fits: FoldFits, family: Family) -> dict[str, Scores]:
+    """Each candidate's scores on the rows of this fold that all of them can rate."""
+    names = [each.name for each in fits.candidates]
     with ExitStack() as stack:
-        tallies = {name: stack.enter_context(closing(_Tally(family))) for name in raters}
+        tallies = {name: stack.enter_context(closing(_Tally(family))) for name in names}
         for batch, weight, total in holdout.fold(code):
-            rates = {}
-            for name, rater in raters.items():
-                with notes.gathering(f"Model {shown(name)}", label):
-                    rates[name] = rater.rate(batch, unseen)[0]
-                    _warn_of_unrated(batch, rates[name], rater)
+            rates = fits.rates(batch)
             rated = np.logical_and.reduce([np.isfinite(each) for each in rates.values()])
             kept = slice(None) if rated.all() else rated
             for name, tally in tallies.items():
-                with notes.gathering(f"Model {shown(name)}", label):
+                with fits.notes.gathering(f"Model {name!r}", fits.label):
                     tally.add(rates[name][kept], weight[kept], total[kept])
         return {name: tally.scores() for name, tally in tallies.items()}
-
-
-def _warn_of_unrated(batch: pl.DataFrame, rates: Floats, rater: Rater) -> None:
-    unrated = np.flatnonzero(~np.isfinite(rates))
-    if len(unrated):
-        example = described({name: batch[name][int(unrated[0])] for name in rater.keys})
-        warn(
-            f"There is no rate for {example} (at least {counted(len(unrated), 'row')} in all), so "
-            "no model is scored on such rows. Look for an over= portfolio with too few rows."
-        )

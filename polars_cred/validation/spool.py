@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import weakref
 from collections.abc import Collection, Iterator
 from functools import partial
 
@@ -12,7 +13,7 @@ from polars.io.plugins import register_io_source
 from polars_cred.inputs.source import column
 from polars_cred.numerics.scratch import ScratchFile
 
-MEMORY_BYTES = 1 << 28
+MEMORY_BYTES = 1 << 28  # For each spool. A validation holds up to three at once.
 
 
 class Spool:
@@ -21,10 +22,12 @@ class Spool:
     def __init__(self) -> None:
         self._piles: dict[int, list[pl.DataFrame | tuple[int, int]]] = {}
         self._file = ScratchFile()
+        weakref.finalize(self, self._file.close)  # A lazy result keeps its spool while it lives.
         self._bytes = 0
         self._schema = pl.Schema()
 
     def add(self, batch: pl.DataFrame, pile: int = 0) -> None:
+        """Put a batch at the end of a pile."""
         self._schema = batch.schema
         self._bytes += int(batch.estimated_size())
         pieces = self._piles.setdefault(pile, [])
@@ -36,6 +39,7 @@ class Spool:
         pieces.append((self._file.append(content.getbuffer()), content.tell()))
 
     def pile(self, pile: int) -> Iterator[pl.DataFrame]:
+        """A pile's batches, in the order in which they came."""
         for piece in self._piles.get(pile, ()):
             yield pl.read_ipc(self._file.read(*piece)) if isinstance(piece, tuple) else piece
 
@@ -71,5 +75,6 @@ class Spool:
                 return
 
     def close(self) -> None:
+        """Let go of the rows."""
         self._piles = {}
         self._file.close()

@@ -96,13 +96,13 @@ def test_a_model_that_chooses_from_its_rows_sees_the_training_rows_alone(rows, l
             return False
 
         def _summarise(self, source, split=None):
-            seen.append(sorted(set(source.frame.collect()["year"])))
+            seen.append(source.frame.collect()["claims"].sum())
             return super()._summarise(source, split)
 
     limits(spool_bytes=spool_bytes)
     model = Choosing(["zone"], credibility=["fleet"], **RESPONSE)
     table = rows.cred.backtest({"tariff": model}, "year")
-    assert seen == [[8], [8, 9], [8, 9, 10]]
+    assert seen == [rows.filter(pl.col("year") < year)["claims"].sum() for year in (9, 10, 11)]
     assert_frame_equal(table, rows.cred.backtest({"tariff": TARIFF}, "year"), rel_tol=1e-7)
 
 
