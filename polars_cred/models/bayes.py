@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, Literal
 
 import numpy as np
 import polars as pl
 
 from polars_cred import options, thin_data
-from polars_cred.errors import warn
+from polars_cred.errors import CredError, warn
 from polars_cred.expressions import blend, z
 from polars_cred.inputs.layout import Layout
 from polars_cred.inputs.sums import group_moments
@@ -19,9 +19,11 @@ from polars_cred.models.between import quotient
 from polars_cred.models.conjugates import Pair, Parameters
 from polars_cred.models.grouped import Grouped
 from polars_cred.models.priors import BETWEEN, MEAN, OWN, WITHIN, K
+from polars_cred.models.relativities import relativities_of
+from polars_cred.models.transformed import Scale, single_amounts
 from polars_cred.models.tree import attach
 from polars_cred.options import Columns
-from polars_cred.protocol import TABLE_COLUMNS, OneResponse, Solution
+from polars_cred.protocol import SINCE_FORMAT_2, TABLE_COLUMNS, OneResponse, Solution
 
 Likelihood = Literal[
     "poisson",
@@ -32,13 +34,15 @@ Likelihood = Literal[
     "binomial",
     "geometric",
     "negative_binomial",
+    "lognormal",
+    "transformed_gamma",
 ]
 
 _WEIGHT, _ESTIMATE = pl.col("weight"), pl.col("estimate")
 _GIVE_PRIOR = "Give the prior in parameters=."
 
-# A within variance this many times the likelihood's, from this many repeats, is not chance.
-_OVERDISPERSION, _ENOUGH_REPEATS = 5, 10
+_OVERDISPERSION = 5  # A within variance this many times the likelihood's is not chance...
+_ENOUGH_REPEATS = 10  # ...if it comes from this many repeats.
 
 
 @dataclass(frozen=True, repr=False)
@@ -57,16 +61,22 @@ class Bayes(OneResponse, Grouped):
         "drop" leaves out invalid rows with a warning, where "error" stops.
     likelihood
         "poisson", "exponential", "gamma", "normal", "bernoulli", "binomial", "geometric" or
-        "negative_binomial".
+        "negative_binomial"; or, with a row per claim, "lognormal" or "transformed_gamma".
     parameters
         The prior's: `shape` and `rate` (or `scale`) for the first three likelihoods, `mean` and
         `sd` for the normal, `shape1` and `shape2` for the rest. Left out, the prior is matched to
         Bühlmann–Straub's collective and between variance. Also the likelihood's own: `size`, or
         `shape_lik` or `sd_lik`, which two are estimated if left out along with the prior.
+        The lognormal takes the normal's, for the log of an amount. The transformed gamma takes
+        the gamma's, for an amount raised to `power`, and that `power`.
     over
         Columns that split the data into portfolios, each with a matched prior of its own.
     level
         The posterior probability that a group's true ratio lies between `lower` and `upper`.
+    prior
+        A column of expected ratios, such as a manual rate, for Poisson counts or for amounts that
+        are positive. `parameters` and the table then describe relativities to it, and `rate`
+        multiplies by it.
 
     Examples
     --------
@@ -82,6 +92,7 @@ class Bayes(OneResponse, Grouped):
     parameters: Mapping[str, float] | None = None
     over: Columns | None = None
     level: float = 0.95
+    prior: str | None = field(default=None, metadata=SINCE_FORMAT_2)
 
     _title = "Exact Bayesian credibility"
 
@@ -89,23 +100,44 @@ class Bayes(OneResponse, Grouped):
     def _pair(self) -> Pair:
         return priors.pair_of(self.likelihood)
 
+    @property
+    def _scale(self) -> Scale | None:
+        return priors.scale_of(self.likelihood, self.parameters)
+
+    @property
+    def _variance_power(self) -> float | None:
+        # A manual rate only rescales an amount, whatever its distribution.
+        return self._pair.variance_power if self._scale is None else 2
+
+    def _format(self) -> int:
+        return max(super()._format(), 1 if self._scale is None else 2)
+
     def _given(self) -> tuple[Parameters, float | None]:
         return priors.read_parameters(self.likelihood, self.parameters)
 
     def _check(self) -> None:
         self._check_keys(("lower", "upper"), list(self._prior_columns()))
         options.require_number("level", self.level, above=0, below=1, optional=False)
+        options.require_name("prior", self.prior)
+        if self._variance_power is None and self.prior is not None:
+            raise CredError(
+                f"likelihood={self.likelihood!r} has no exact estimate of a relativity to prior=. "
+                'Use "poisson" for counts or "gamma" for amounts, or buhlmann_straub.'
+            )
         self._given()
 
     def _layout(self) -> Layout:
-        prior, own = self._given()
+        (given, own), scale, name = self._given(), self._scale, self.likelihood
         return Layout(
             keys=self._tree.keys(1),
             responses=(self._response,),
             drop_invalid=self.invalid == "drop",
             over=self._tree.over,
-            support=self._pair.support(self.likelihood, own),
-            squares=not prior,
+            prior=self.prior,
+            power=self._variance_power or 1,
+            support=self._pair.support(name, own) if scale is None else single_amounts(name),
+            transform=None if scale is None else scale.transform,
+            squares=not given,
         )
 
     def _rated(self, sums: pl.LazyFrame, kept: Solution | None) -> pl.LazyFrame:
@@ -151,6 +183,14 @@ class Bayes(OneResponse, Grouped):
             (BETWEEN.is_null(), f"{no_repeats}, so nothing shows how they differ", _GIVE_PRIOR),
             (K.is_null(), f"more variance between levels of {term!r} than a beta has", _GIVE_PRIOR),
         ]
+        if (scale := self._scale) is not None:
+            rated = rated.with_columns(_on_amounts(rated, scale)["complement"])
+            unrated = pl.col("complement").is_null()
+            heavy = f"so much variance between levels of {term!r} that the prior has no mean"
+            problems += [
+                (unrated & (WITHIN == 0), f"no {term!r} whose amounts differ", _GIVE_PRIOR),
+                (unrated, heavy, _GIVE_PRIOR),
+            ]
         self._require(rated, problems)
         self._warn_of_poor_match(rated)
 
@@ -182,7 +222,10 @@ class Bayes(OneResponse, Grouped):
     def _table(self, rated: pl.DataFrame) -> pl.DataFrame:
         tail = (1 - self.level) / 2
         bounds = {"lower": self._quantile(rated, tail), "upper": self._quantile(rated, 1 - tail)}
-        return self._keyed(rated, 1, **{name: pl.col(name) for name in TABLE_COLUMNS}, **bounds)
+        rated = rated.with_columns(**bounds)
+        if (scale := self._scale) is not None:
+            rated = _on_amounts(rated, scale)
+        return self._keyed(rated, 1, **{name: pl.col(name) for name in (*TABLE_COLUMNS, *bounds)})
 
     def _quantile(self, rated: pl.DataFrame, probability: float) -> pl.Expr:
         posterior = rated.select(_ESTIMATE, _WEIGHT + K, OWN).to_numpy().T
@@ -209,3 +252,24 @@ class Bayes(OneResponse, Grouped):
         )
         prior = self._keyed(rated, 0, **self._prior_columns())
         return Solution(self._table(rated), structure, statistics, {"prior": prior})
+
+    def _relativities(self, solution: Solution) -> dict[str, pl.DataFrame]:
+        return {} if self.prior is None else relativities_of(solution.table, self._tree)
+
+
+def _on_amounts(rated: pl.DataFrame, scale: Scale) -> pl.DataFrame:
+    """The groups with their ratios taken back from the scale. Null where the prior has no mean."""
+    weight, k, own = rated.select(_WEIGHT, K, OWN).to_numpy().T
+    with np.errstate(all="ignore"):
+        complement, _ = scale.mean_and_sd(rated["complement"].to_numpy(), k, own)
+        estimate, std_error = scale.mean_and_sd(rated["estimate"].to_numpy(), weight + k, own)
+        columns = {"complement": complement, "estimate": estimate, "std_error": std_error}
+        for name in {"lower", "upper"} & set(rated.columns):
+            columns[name] = scale.amount_mean(rated[name].to_numpy(), own)
+    return rated.with_columns(
+        *(
+            pl.Series(name, np.where(np.isfinite(complement), values, np.nan), nan_to_null=True)
+            for name, values in columns.items()
+        ),
+        observed=quotient(pl.col("untransformed"), _WEIGHT),
+    )

@@ -26,11 +26,15 @@ _ROUNDING = 1e-6
 
 @dataclass(frozen=True)
 class Pair(ABC):
+    """A likelihood and its conjugate prior."""
+
     own_name: str | None = None  # None where the likelihood has no parameter, so `own` is 1.
 
     # The prior's parameters, and what each must exceed for the ratio to have a mean.
     bounds: ClassVar[Mapping[str, float | None]]
     whole_own: ClassVar[bool] = False
+    # The p of V(m) ∝ m^p, where the pair stays conjugate for a relativity to a manual rate.
+    variance_power: ClassVar[float | None] = None
 
     @abstractmethod
     def variance(self, mean: pl.Expr, own: pl.Expr) -> pl.Expr:
@@ -45,7 +49,8 @@ class Pair(ABC):
         return None
 
     @abstractmethod
-    def mean_and_k(self, prior: Parameters, own: float) -> tuple[float, float]: ...
+    def mean_and_k(self, prior: Parameters, own: float) -> tuple[float, float]:
+        """A prior's two numbers, from its usual parameters."""
 
     @abstractmethod
     def prior(self, mean: pl.Expr, k: pl.Expr, own: pl.Expr) -> dict[str, pl.Expr]:
@@ -56,6 +61,7 @@ class Pair(ABC):
         """A quantile of m."""
 
     def support(self, likelihood: str, own: float | None) -> Support | None:
+        """The observations that the likelihood can give."""
         return Support(
             lambda ratio, total: _is_count(total),
             f"does not give a whole count of at least 0, as likelihood={likelihood!r} needs",
@@ -67,6 +73,7 @@ class Poisson(Pair):
     """m is gamma."""
 
     bounds: ClassVar = {"shape": 0, "rate": 0}
+    variance_power = 1
 
     def variance(self, mean: pl.Expr, own: pl.Expr) -> pl.Expr:
         return mean
@@ -87,6 +94,7 @@ class Gamma(Pair):
     """m is the likelihood's shape over its rate, and that rate is gamma."""
 
     bounds: ClassVar = {"shape": 1, "rate": 0}
+    variance_power = 2
 
     def variance(self, mean: pl.Expr, own: pl.Expr) -> pl.Expr:
         return mean**2 / own
@@ -210,6 +218,9 @@ PAIRS: Mapping[str, Pair] = {
     "binomial": Binomial("size"),
     "geometric": NegativeBinomial(),
     "negative_binomial": NegativeBinomial("size"),
+    # These two observe a transform of each amount; see transformed.py.
+    "lognormal": Normal("sd_lik"),
+    "transformed_gamma": Gamma("shape_lik"),
 }
 
 

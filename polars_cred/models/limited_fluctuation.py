@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 import polars as pl
@@ -18,9 +18,10 @@ from polars_cred.models.between import quotient
 from polars_cred.models.grouped import Grouped
 from polars_cred.models.levels import weighted_mean
 from polars_cred.models.linear import number
+from polars_cred.models.relativities import relativities_of
 from polars_cred.models.tree import attach
 from polars_cred.options import Columns
-from polars_cred.protocol import TABLE_COLUMNS, OneResponse, Solution
+from polars_cred.protocol import SINCE_FORMAT_2, TABLE_COLUMNS, OneResponse, Solution
 from polars_cred.rating.blends import BlendRater
 from polars_cred.rating.rater import Rater
 
@@ -52,6 +53,9 @@ class LimitedFluctuation(OneResponse, Grouped):
         the table holds its weighted mean in each group, and `rate` blends with each row's value.
     over
         Columns that split the data into portfolios, each with a weighted mean of its own.
+    prior
+        A column of expected ratios, such as a manual rate. The table and `complement` then hold
+        relativities to it, and `rate` multiplies by it.
 
     Examples
     --------
@@ -72,6 +76,7 @@ class LimitedFluctuation(OneResponse, Grouped):
     standard: float | None = None
     complement: str | float | None = None
     over: Columns | None = None
+    prior: str | None = field(default=None, metadata=SINCE_FORMAT_2)
 
     _title = "Limited fluctuation credibility"
 
@@ -97,6 +102,12 @@ class LimitedFluctuation(OneResponse, Grouped):
             options.require_name("complement", self.complement)
         if not isinstance(self.complement, str):
             options.require_number("complement", self.complement)
+        options.require_name("prior", self.prior)
+        if self.prior is not None and self.prior == self.complement:
+            raise CredError(
+                f"With prior=, the complement is a relativity, so {self.prior!r} would count "
+                "twice. To lean on the prior itself, give complement=1."
+            )
 
     def _check_source(self, source: Source) -> None:
         if self.complement == "weighted" and "weighted" not in source.schema:
@@ -118,6 +129,7 @@ class LimitedFluctuation(OneResponse, Grouped):
             responses=(self._response,),
             drop_invalid=self.invalid == "drop",
             over=self._tree.over,
+            prior=self.prior,
             covariates=(self.complement,) if isinstance(self.complement, str) else (),
             counts=(self.claims,),
             squares=False,
@@ -177,4 +189,11 @@ class LimitedFluctuation(OneResponse, Grouped):
         if not isinstance(self.complement, str):
             return super()._rater(solution)
         portfolios = solution.structure.select(map(column, self._tree.over))
-        return BlendRater(solution.table, self._tree.keys(1), portfolios, self.complement)
+        keys = self._tree.keys(1)
+        return BlendRater(solution.table, keys, portfolios, self.complement, self.prior)
+
+    def _relativities(self, solution: Solution) -> dict[str, pl.DataFrame]:
+        # With a column as the complement, the rows of a group have no one relativity.
+        if self.prior is None or isinstance(self.complement, str):
+            return {}
+        return relativities_of(solution.table, self._tree)

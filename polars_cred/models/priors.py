@@ -11,22 +11,62 @@ from polars_cred.errors import CredError, listed
 from polars_cred.models.conjugates import PAIRS, Pair, Parameters
 from polars_cred.models.levels import Rules, pooled_within, upwards, weighted_mean
 from polars_cred.models.linear import number
+from polars_cred.models.transformed import LEAST_POWER, Log, Power, Scale
 from polars_cred.models.tree import Tree, at
 from polars_cred.options import require_choice, require_number
 
 MEAN, WITHIN, BETWEEN, K, OWN = map(pl.col, ("mean", "within", "between", "k", "own"))
+_NO_STRETCH = 1e-9  # What rounding leaves of a stretch of 0.
+_LARGEST_LOG = 70  # No amount is e^70, or 2.5e30: such a mean was not given as a log.
 
 
 def pair_of(likelihood: str) -> Pair:
+    """The pair of this name, in our spelling or actuar's."""
     name = "negative_binomial" if likelihood == "negative binomial" else likelihood
     require_choice("likelihood", name, PAIRS)
     return PAIRS[name]
+
+
+def scale_of(likelihood: str, given: object) -> Scale | None:
+    """The scale that the pair works on, if not that of the amounts."""
+    if likelihood == "lognormal":
+        return _log(_spelled_plainly(likelihood, given))
+    if likelihood == "transformed_gamma":
+        return _power(_spelled_plainly(likelihood, given))
+    return None
+
+
+def _log(parameters: Parameters) -> Log:
+    mean, sd, sd_lik = (parameters.get(name, 0) for name in ("mean", "sd", "sd_lik"))
+    if mean + (sd**2 + sd_lik**2) / 2 > _LARGEST_LOG:
+        raise CredError(
+            "These parameters= give a mean amount past 1e30. For likelihood='lognormal', give "
+            "those of the log of an amount, such as a mean of 7 for amounts near 1,100."
+        )
+    return Log()
+
+
+def _power(parameters: Parameters) -> Power:
+    if "power" not in parameters:
+        raise CredError(
+            "likelihood='transformed_gamma' needs 'power' in parameters=: the power of an amount "
+            "that is gamma."
+        )
+    power = parameters["power"]
+    require_number("parameters['power']", power, least=LEAST_POWER)
+    if parameters.get("shape", math.inf) <= (bound := max(1, 1 / power)):
+        raise CredError(
+            f"With shape = {parameters['shape']:g} the prior gives the ratio, or its power, no "
+            f"mean. For a power of {power:g}, give a shape above {bound:g}."
+        )
+    return Power(power)
 
 
 def read_parameters(likelihood: str, given: object) -> tuple[Parameters, float | None]:
     """The prior's parameters (empty if left out), and the likelihood's own (None to estimate)."""
     pair = pair_of(likelihood)
     prior = _spelled_plainly(likelihood, given)
+    prior.pop("power", None)  # The scale's.
     own = 1.0 if pair.own_name is None else prior.pop(pair.own_name, None)
     missing = [name for name in pair.bounds if prior and name not in prior]
     if own is None and (prior or pair.own_from(MEAN, WITHIN, BETWEEN) is None):
@@ -49,6 +89,7 @@ def _spelled_plainly(likelihood: str, given: object) -> dict[str, float]:
     """The parameters with underscores for actuar's dots, and a rate for a scale."""
     pair = pair_of(likelihood)
     known = [*pair.bounds, *["scale"] * ("rate" in pair.bounds), *filter(None, [pair.own_name])]
+    known += ["power"] * (likelihood == "transformed_gamma")
     if given is not None and not isinstance(given, Mapping):
         raise CredError(f"parameters= takes a dict with {listed(known)}, not {given!r}.")
     plain: dict[str, float] = {}
@@ -67,6 +108,7 @@ def _spelled_plainly(likelihood: str, given: object) -> dict[str, float]:
 def with_given_prior(
     groups: pl.LazyFrame, pair: Pair, prior: Parameters, own: float
 ) -> pl.LazyFrame:
+    """Add the columns of the prior that has these parameters."""
     mean, k = pair.mean_and_k(prior, own)
     groups = groups.with_columns(mean=number(mean), k=number(k), own=number(own))
     return groups.with_columns(between=variance_of_mean(pair, MEAN, K))
@@ -98,7 +140,7 @@ def with_estimated_structure(
     stretch = 1 + curvature * freedom / tree.summed(at("leverage", 1), 1)
     # At 0 the data cannot tell a, as with a single Bernoulli trial for each group.
     groups = groups.with_columns(
-        between=pl.when(stretch > 1e-9).then(at("between", 1) / stretch), curvature=curvature
+        between=pl.when(stretch > _NO_STRETCH).then(at("between", 1) / stretch), curvature=curvature
     )
     groups = groups.with_columns(within=at("within", 1) + pl.col("curvature") * BETWEEN)
 

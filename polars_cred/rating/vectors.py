@@ -26,14 +26,30 @@ class _VectorRater(GroupRater):
 
 
 class ComponentRater(_VectorRater):
+    """Gives each component's estimate, times its prior. `priors` has a column for each, or none."""
+
+    def __init__(
+        self, table: pl.DataFrame, structure: pl.DataFrame, by: Sequence[str], priors: Sequence[str]
+    ) -> None:
+        super().__init__(table, structure, by)
+        self._priors = priors
+        self.numbers = list(dict.fromkeys(priors))
+
     def outputs(self, name: str) -> list[str]:
+        """A column for each component."""
         return [f"{name}_{component}" for component in self._terms]
 
     def rate(self, batch: pl.DataFrame, unseen: UnseenKeys) -> list[Floats]:
-        return list(self.find(batch, unseen).T)
+        """A rate for each component."""
+        rates = list(self.find(batch, unseen).T)
+        for index, prior in enumerate(self._priors):
+            rates[index] = rates[index] * read_numbers(batch, prior, positive=True)
+        return rates
 
 
 class LineRater(_VectorRater):
+    """Gives the value of the group's line at a row's regressors."""
+
     def __init__(self, table: pl.DataFrame, structure: pl.DataFrame, by: Sequence[str]) -> None:
         super().__init__(table, structure, by)
         self.numbers = self._terms[1:]

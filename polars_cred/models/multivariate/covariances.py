@@ -14,6 +14,7 @@ from polars_cred.numerics.shrinkage import Collective, Evidence, Portfolio, std_
 ROUNDING = 1e-12
 # The share of the spread that stands in for a within variance of 0.
 LEAST_NOISE = 1e-10
+# An eigenvalue this small, of matrices with a trace of 1, is a 0 but for rounding.
 _NULL_EIGENVALUE = 1e-10
 
 
@@ -111,6 +112,20 @@ def estimates(
         std_error[block] = std_errors(shrunk.error).T
     std_error[:, np.diag(within + between) == 0] = 0
     return Estimates(groups.centre + collective.mean, z, estimate, std_error)
+
+
+def quadratic_losses(
+    groups: Components, within: Floats, between: Floats, z: Floats
+) -> dict[str, Floats]:
+    """The mean squared error of three premiums, if the structure is known.
+
+    `z` has the shape (groups, components, components), and each loss (groups, components).
+    """
+    return {
+        "individual": divide(stacked(np.diag(within)), groups.weight, otherwise=np.nan).T,
+        "collective": np.diag(between),
+        "credibility": (np.diag(between) - np.einsum("gcd,dc->gc", z, between)).clip(0),
+    }
 
 
 def _portfolio(groups: Components, within: Floats, between: Floats) -> Portfolio:

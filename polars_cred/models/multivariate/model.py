@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Literal
 
 import numpy as np
@@ -15,14 +15,14 @@ from polars_cred.inputs.layout import Layout, not_negative
 from polars_cred.inputs.source import LocalSource
 from polars_cred.inputs.sums import GroupSums
 from polars_cred.models import vectors
-from polars_cred.models.multivariate import covariances
+from polars_cred.models.multivariate import covariances, std_devs
 from polars_cred.models.multivariate.covariances import Components
 from polars_cred.models.vectors import Matrix
 from polars_cred.numerics import shrinkage
 from polars_cred.numerics.arrays import Floats, divide
 from polars_cred.numerics.matrices import finite_array
 from polars_cred.options import Collective, Columns
-from polars_cred.protocol import Model, Solution, response_of
+from polars_cred.protocol import SINCE_FORMAT_2, Model, Solution, response_of
 from polars_cred.rating.rater import Rater
 from polars_cred.rating.vectors import ComponentRater
 
@@ -51,7 +51,16 @@ class Multivariate(Model):
         The "credibility"-weighted mean, which balances; the "weighted" mean; or known numbers.
     within, between
         Covariance matrices to use rather than estimate. `within` may be just its diagonal, or
-        "poisson" for independent claim counts.
+        "poisson" for independent claim counts, or "diagonal" to estimate only its diagonal.
+    std_dev
+        For rows that are summaries: a column per component of standard deviations at a weight of
+        1. The mean of their squares is the within variance.
+    prior
+        A column of expected ratios, such as a manual rate. The tables then hold relativities to
+        it, and `rate` multiplies by it.
+    losses
+        Add `fit.tables["losses"]`: the mean squared error of the `individual`, the `collective`
+        and the `credibility` premium.
 
     Examples
     --------
@@ -74,8 +83,11 @@ class Multivariate(Model):
     weight: Columns | None = None
     period: str | None = None
     collective: Collective | Sequence[float] | Floats = "credibility"
-    within: Literal["poisson"] | float | Sequence[float] | Matrix | None = None
+    within: Literal["poisson", "diagonal"] | float | Sequence[float] | Matrix | None = None
     between: float | Matrix | None = None
+    std_dev: Columns | None = field(default=None, metadata=SINCE_FORMAT_2)
+    prior: str | None = field(default=None, metadata=SINCE_FORMAT_2)
+    losses: bool = field(default=False, metadata=SINCE_FORMAT_2)
 
     _title = "Multivariate credibility"
 
@@ -83,8 +95,13 @@ class Multivariate(Model):
     def _components(self) -> tuple[str, ...]:
         return options.names(self.total if self.ratio is None else self.ratio)
 
+    def _format(self) -> int:
+        return max(super()._format(), 2 if self.within == "diagonal" else 1)
+
     def _check(self) -> None:
-        vectors.require_groups(self.by, self.period, ["component", "other"])
+        options.require_flag("losses", self.losses)
+        of_losses = ["individual", "credibility"] if self.losses else []
+        vectors.require_groups(self.by, self.period, ["component", "other", *of_losses])
         if (self.ratio is None) == (self.total is None):
             raise CredError("Give exactly one of ratio= and total=, as a list of the components.")
         option, given = ("total", self.total) if self.ratio is None else ("ratio", self.ratio)
@@ -97,12 +114,15 @@ class Multivariate(Model):
                 f"weight= takes one shared column, or a list of {len(self._components)}: a column "
                 f"for each of {listed(self._components)}."
             )
+        options.require_name("prior", self.prior)
+        if self.std_dev is not None:
+            self._check_std_dev()
         shares_weight, known = self._layout().shares_weight, self._known_collective()
         if self.between is not None:
             vectors.given_matrix("between", self.between, self._components)
         if isinstance(self.within, str):
-            options.require_choice("within", self.within, ["poisson"], " or a matrix")
-            if known is not None and (known <= 0).any():
+            options.require_choice("within", self.within, ["poisson", "diagonal"], " or a matrix")
+            if self.within == "poisson" and known is not None and (known <= 0).any():
                 raise CredError('With within="poisson", collective= takes numbers above 0.')
         elif self.within is not None:
             within = vectors.given_matrix("within", self.within, self._components, diagonal=True)
@@ -111,6 +131,16 @@ class Multivariate(Model):
                     "within= has covariances, but components with weights of their own are "
                     "independent within a group. Give its diagonal, or one shared weight=."
                 )
+
+    def _check_std_dev(self) -> None:
+        for name in self.std_dev if isinstance(self.std_dev, tuple) else [self.std_dev]:
+            options.require_names("std_dev", (name,))
+        if len(options.names(self.std_dev)) != len(self._components):
+            raise CredError(f"std_dev= takes a column for each of {listed(self._components)}.")
+        if self.within not in (None, "diagonal"):
+            options.refuse_together("std_dev=", "within=", "both give the within variances")
+        if self.period is not None:
+            options.refuse_together("std_dev=", "period=", "each row is a summary already")
 
     def _known_collective(self) -> Floats | None:
         if isinstance(self.collective, str):
@@ -124,7 +154,7 @@ class Multivariate(Model):
     def _layout(self) -> Layout:
         names, weight = self._components, self.weight
         weights = [weight] * len(names) if weight is None or isinstance(weight, str) else weight
-        return Layout(
+        layout = Layout(
             keys=options.names(self.by),
             responses=tuple(
                 response_of(None, name, its) if self.ratio is None else response_of(name, None, its)
@@ -132,9 +162,13 @@ class Multivariate(Model):
             ),
             drop_invalid=self.invalid == "drop",
             period=self.period,
-            support=not_negative('within="poisson"') if isinstance(self.within, str) else None,
-            squares=self.within is None,
+            prior=self.prior,
+            support=not_negative('within="poisson"') if self.within == "poisson" else None,
+            squares=self.within in (None, "diagonal") and self.std_dev is None,
         )
+        if self.std_dev is None:
+            return layout
+        return std_devs.with_std_devs(layout, options.names(self.std_dev))
 
     def _solve(self, sums: GroupSums, kept: Solution | None = None) -> Solution:
         layout, groups, names = sums.layout, sums.groups(), self._components
@@ -167,26 +201,33 @@ class Multivariate(Model):
         }
         pairs = {"component": [name for name in names for _ in names], "other": names * len(names)}
         matrices = {"z": solved.z.reshape(groups.height, -1)}
+        tables = {"z": vectors.long_table(groups, self.by, pairs, matrices)}
+        if self.losses:
+            losses = covariances.quadratic_losses(components, within, between, solved.z)
+            tables["losses"] = vectors.long_table(groups, self.by, {"component": names}, losses)
         return Solution(
             vectors.long_table(groups, self.by, {"component": names}, numbers),
             vectors.structure_table(names, solved.collective, within, between),
             sums.statistics(),
-            tables={"z": vectors.long_table(groups, self.by, pairs, matrices)},
+            tables=tables,
             state=vectors.as_frames(within_matrix=within, between_matrix=between),
         )
 
     def _within(self, groups: pl.DataFrame, n: Floats, components: Components) -> Floats:
-        if isinstance(self.within, str):
+        layout = self._layout()
+        if isinstance(layout, std_devs.SummaryLayout):
+            return np.diag(std_devs.mean_variances(groups, layout))
+        if self.within == "poisson":
             return np.diag(components.centre)
-        if self.within is not None:
+        if self.within not in (None, "diagonal"):
             return vectors.given_matrix("within", self.within, self._components, diagonal=True)
         degrees = (n - 1).clip(0).sum(axis=1)
         if where := self._failing(degrees > 0):
-            supply = "a variance per component as within="
+            supply = "a variance per component as within=, or columns as std_dev="
             raise thin_data.no_repeats(vectors.term_of(self.by), where, supply=supply).error()
-        layout = self._layout()
         squares = vectors.squares_of(groups, layout, layout.variables).sum(axis=2)
-        return covariances.pooled_within(squares, degrees, components)
+        within = covariances.pooled_within(squares, degrees, components)
+        return np.diag(np.diag(within)) if self.within == "diagonal" else within
 
     def _between(self, components: Components, within: Floats) -> Floats:
         names, known = self._components, not isinstance(self.collective, str)
@@ -212,7 +253,8 @@ class Multivariate(Model):
         return f" for {listed(failing)}" if failing else ""
 
     def _rater(self, solution: Solution) -> Rater:
-        return ComponentRater(solution.table, solution.structure, options.names(self.by))
+        priors = options.names(self.prior) * len(self._components)
+        return ComponentRater(solution.table, solution.structure, options.names(self.by), priors)
 
     def _plan(self, source: LocalSource) -> pl.LazyFrame:
         self._check_source(source)
