@@ -150,7 +150,7 @@ def test_a_foreign_file(path, members):
 @pytest.mark.parametrize(
     "change",
     [
-        lambda manifest: manifest.update(version=2),
+        lambda manifest: manifest.update(version=3),
         lambda manifest: manifest.update(kind="reserve"),
         lambda manifest: manifest["contents"].update(model="Kalman"),
         lambda manifest: manifest["contents"]["arguments"].update(decay=0.9),

@@ -15,7 +15,7 @@ from polars_cred.errors import CredError
 from polars_cred.storage.atomic import PathLike, as_path, replacing
 from polars_cred.storage.encoding import decode, encode
 
-FORMAT, VERSION = "polars-cred", 1
+FORMAT, VERSION = "polars-cred", 2
 _MANIFEST, _MANIFEST_LIMIT = "manifest.json", 16 << 20
 _DAMAGE = (
     *(zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError),
