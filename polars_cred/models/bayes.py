@@ -9,7 +9,7 @@ from typing import Any, Literal
 import numpy as np
 import polars as pl
 
-from polars_cred import options, thin_data
+from polars_cred import options, thin_data, within_checks
 from polars_cred.errors import CredError, warn
 from polars_cred.expressions import blend, z
 from polars_cred.inputs.layout import Layout
@@ -17,11 +17,13 @@ from polars_cred.inputs.sums import group_moments
 from polars_cred.models import priors
 from polars_cred.models.between import quotient
 from polars_cred.models.conjugates import Pair, Parameters
-from polars_cred.models.grouped import Grouped
+from polars_cred.models.grouped import SWAMPED, Grouped
 from polars_cred.models.priors import BETWEEN, MEAN, OWN, WITHIN, K
 from polars_cred.models.relativities import relativities_of
 from polars_cred.models.transformed import Scale, single_amounts
 from polars_cred.models.tree import attach
+from polars_cred.models.within_review import Review
+from polars_cred.numerics.arrays import Flags
 from polars_cred.options import Columns
 from polars_cred.protocol import SINCE_FORMAT_2, TABLE_COLUMNS, OneResponse, Solution
 
@@ -40,6 +42,7 @@ Likelihood = Literal[
 
 _WEIGHT, _ESTIMATE = pl.col("weight"), pl.col("estimate")
 _GIVE_PRIOR = "Give the prior in parameters=."
+_WITHOUT_WITHIN = 'Give the prior in parameters=, or use buhlmann_straub with within="poisson".'
 
 _OVERDISPERSION = 5  # A within variance this many times the likelihood's is not chance...
 _ENOUGH_REPEATS = 10  # ...if it comes from this many repeats.
@@ -163,6 +166,13 @@ class Bayes(OneResponse, Grouped):
             groups = groups.with_columns(kept=True)
         return priors.with_matched_prior(groups, self._pair, own)
 
+    def _review_within(self, review: Review) -> Flags | None:
+        if self._given()[0]:
+            return None
+        if self.likelihood == "poisson" and not (scatter := review.scatter()).degrees.any():
+            within_checks.warn_of_amounts(scatter, "likelihood='poisson'", "Use buhlmann_straub.")
+        return review.estimated(_WITHOUT_WITHIN)
+
     def _review(self, rated: pl.DataFrame) -> None:
         tree, term = self._tree, self._tree.term(1)
         if "kept" in rated.columns:
@@ -200,7 +210,7 @@ class Bayes(OneResponse, Grouped):
             repeats=tree.summed((pl.col("n") - 1).clip(0), 1),
             excess=quotient(WITHIN, priors.expected_variance(self._pair)),
         )
-        portfolios = tree.nodes(rated, 0).filter(K.is_not_null())
+        portfolios = tree.nodes(rated, 0).filter(K.is_not_null(), ~SWAMPED)
         noisy = portfolios.filter(
             pl.col("excess") > _OVERDISPERSION, pl.col("repeats") >= _ENOUGH_REPEATS
         )

@@ -9,16 +9,22 @@ import polars as pl
 from polars_cred import options
 from polars_cred.errors import counted, warn
 from polars_cred.inputs.keys import first_of, keys_of, with_user_names
-from polars_cred.inputs.source import column
-from polars_cred.models.tree import Tree
+from polars_cred.inputs.source import LocalSource, column, then_whole
+from polars_cred.inputs.sums import GroupSums, planned_sums
+from polars_cred.models.tree import Tree, at
+from polars_cred.models.within_review import Review, Traced
+from polars_cred.numerics.arrays import Flags
 from polars_cred.options import Columns
 from polars_cred.protocol import STRUCTURE_COLUMNS, TABLE_COLUMNS, Planned, Solution
 from polars_cred.rating.groups import GroupRater, Lookup
 from polars_cred.rating.rater import Rater
 from polars_cred.thin_data import Lack
 
+# In `_review` of an estimated structure: tiny rows, already warned of, made the within variance.
+SWAMPED = pl.col("swamped")
 
-class Grouped(Planned):
+
+class Grouped(Traced, Planned):
     by: Columns
     over: Columns | None
 
@@ -33,6 +39,32 @@ class Grouped(Planned):
         options.require_distinct({"by": self.by, "over": self.over})
         options.require_free(self._tree.keys(self._tree.depth), (*TABLE_COLUMNS, *in_tables))
         options.require_free(self._tree.over, (*STRUCTURE_COLUMNS, *in_structure))
+
+    def _review_within(self, review: Review) -> Flags | None:
+        """Warn of a doubtful within variance. Returns the portfolios where it explains a z of 0."""
+        return None
+
+    def _reviewed(self, review: Review) -> pl.DataFrame:
+        """The rated groups, once both reviews have seen them."""
+        rated, swamped = review.groups, self._review_within(review)
+        flags = False if swamped is None else pl.lit(pl.Series(swamped)).gather(at("node", 0))
+        self._review(rated.with_columns(swamped=flags))
+        return rated
+
+    def _solve(self, sums: GroupSums, kept: Solution | None = None) -> Solution:
+        if kept is not None:
+            return super()._solve(sums, kept)
+        rated = self._rated(sums.checked(), None).collect()
+        return self._solution(self._reviewed(Review.of(rated, sums)), sums.statistics())
+
+    def _plan(self, source: LocalSource) -> pl.LazyFrame:
+        def finish(rated: pl.DataFrame) -> pl.DataFrame:
+            return self._table(self._reviewed(Review(rated, self._layout(), source)))
+
+        self._check_source(source)
+        rated = self._rated(planned_sums(source, self._layout()), None)
+        schema = self._table(pl.DataFrame(schema=rated.collect_schema())).schema
+        return then_whole(rated, finish, schema)
 
     def _rater(self, solution: Solution) -> Rater:
         """An unseen group takes its nearest known ancestor's estimate."""

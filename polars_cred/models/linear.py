@@ -6,14 +6,16 @@ from typing import Any
 
 import polars as pl
 
-from polars_cred import options, thin_data
+from polars_cred import options, thin_data, within_checks
 from polars_cred.errors import warn
 from polars_cred.inputs.keys import keys_of, with_working_names
 from polars_cred.inputs.layout import Layout, not_negative
 from polars_cred.inputs.source import column
-from polars_cred.models.grouped import Grouped
+from polars_cred.models.grouped import SWAMPED, Grouped
 from polars_cred.models.levels import Rules, weighted_mean
 from polars_cred.models.tree import at, attach
+from polars_cred.models.within_review import Review
+from polars_cred.numerics.arrays import Flags
 from polars_cred.options import Collective, Within
 from polars_cred.protocol import OneResponse, Solution
 
@@ -102,6 +104,19 @@ class Linear(OneResponse, Grouped):
             ),
         ]
 
+    def _review_within(self, review: Review) -> Flags | None:
+        given = self._arguments()
+        if given.get("k") is not None:
+            return None
+        if self.within == "poisson" and not given.get("shock"):  # A shock takes up the excess.
+            review.poisson()
+        if self.within is not None:
+            return None
+        scatter = review.scatter()
+        if given.get("enough") is None:  # It drops periods once the variance is estimated.
+            within_checks.warn_of_few_repeats(scatter)
+        return review.tiny_rows(scatter)
+
     def _review(self, rated: pl.DataFrame) -> None:
         tree = self._tree
         rated = rated.with_columns(
@@ -140,7 +155,7 @@ class Linear(OneResponse, Grouped):
                 f"{self._where(alone)}, so the variance between them is taken as 0. Leave that "
                 "level out, or supply between=."
             )
-        found = portfolios.filter(none & unbiased.is_not_null() & (at("within", depth) > 0))
+        found = portfolios.filter(none, unbiased.is_not_null(), at("within", depth) > 0, ~SWAMPED)
         if found.height:
             verdict = thin_data.verdict(found.select(unbiased)[0, 0])
             thin_data.warn_of_no_variance(term, verdict + self._where(found))

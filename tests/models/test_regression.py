@@ -127,7 +127,7 @@ def test_moments_are_unbiased_before_flooring():
         squares = gaps[:, None] * gaps * weight @ member
         moments = Moments.of(member.sum(axis=0), weight @ member, totals, squares)
         lines = Lines.of(moments, Basis.of(moments))
-        noise = lines.residual / lines.degrees
+        noise = lines.residuals.sum() / (len(x) - lines.ranks.sum())
         return [*regression.moment_variances(lines, noise), noise]
 
     draws = np.array([draw() for _ in range(2500)])
@@ -170,6 +170,7 @@ def test_the_shortcut_warns_where_groups_cover_different_years():
 
 @ESTIMATORS
 @pytest.mark.parametrize("within", [None, "poisson"])
+@pytest.mark.filterwarnings("ignore:Column .x. varies")
 def test_no_regressor_is_buhlmann_straub(within, estimator):
     rows, iterative = portfolio(2), estimator == "iterative"
     options = {"within": within, "estimator": "iterative" if iterative else "moments"}

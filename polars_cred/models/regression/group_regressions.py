@@ -98,8 +98,8 @@ class Lines:
 
     design: Floats
     values: Floats
-    residual: float  # The squares about the groups' own lines, and their degrees of freedom.
-    degrees: int
+    residuals: Floats  # Each group's squares about its own line.
+    ranks: Ints  # The rows that its line uses up.
 
     @classmethod
     def of(cls, moments: Moments, basis: Basis) -> Lines:
@@ -107,7 +107,7 @@ class Lines:
         design, values = np.zeros((size, size, count)), np.zeros((size, count))
         to_basis = stacked(basis.to_user[1:, 1:])
         shift = stacked(moments.centre - np.append(basis.from_user[0, 1:], basis.origin[0]))
-        residual = 0.0
+        residuals = np.zeros(count)
         for block in blocks(count, size):
             upper = _triangles(moments, block)
             means = (moments.deviation[:, block] + shift) * np.sqrt(moments.weight[block])
@@ -116,14 +116,14 @@ class Lines:
             design[:, 1:, block] = product(rows[:, :-1], to_basis)
             trend = applied(design[:, 1:, block], stacked(basis.origin[1:]))
             values[:, block] = rows[:, -1] - trend
-            residual += float(np.sum(upper[-1, -1] ** 2))
+            residuals[block] = upper[-1, -1] ** 2
         # On rows that all lie on one line, rounding must not pass for variance.
         rounding = (ROUNDING * basis.origin) @ (ROUNDING * basis.origin) * moments.weight.sum()
         return cls(
             design,
             values * (np.sum(values**2) > rounding),
-            residual * bool(residual > rounding),
-            int(moments.n.sum()) - int(np.count_nonzero(diagonal(design))),
+            residuals * (residuals.sum() > rounding),
+            np.count_nonzero(diagonal(design), axis=0),
         )
 
     @property

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, Literal, get_args
 
 import numpy as np
 import polars as pl
 
-from polars_cred import options, thin_data
+from polars_cred import options, thin_data, within_checks
 from polars_cred.errors import CredError, counted, listed, warn
 from polars_cred.inputs.keys import first_of
 from polars_cred.inputs.layout import Layout, not_negative
@@ -18,6 +18,7 @@ from polars_cred.models import vectors
 from polars_cred.models.regression import covariances
 from polars_cred.models.regression.group_regressions import Basis, Lines, Moments
 from polars_cred.models.vectors import Matrix
+from polars_cred.models.within_review import Review, Traced
 from polars_cred.numerics.arrays import Floats
 from polars_cred.numerics.matrices import diagonal, floored
 from polars_cred.numerics.shrinkage import Collective
@@ -34,7 +35,7 @@ _UNDERSTATED = 1.1
 
 
 @dataclass(frozen=True, repr=False)
-class Regression(OneResponse):
+class Regression(OneResponse, Traced):
     """Blend each group's own regression line, such as a trend, with the collective's.
 
     The table has a row per group and `term`, with coefficients in the regressors' own units.
@@ -123,7 +124,7 @@ class Regression(OneResponse):
             seen, true_noise = lines.as_if_orthogonal()
             self._warn_of_shortcut(groups, true_noise)
         if kept is None:
-            within = self._within(lines, basis)
+            within = self._within(lines, basis, Review.of(groups, sums))
             between = self._between(lines, basis, within, statistics)
             portfolio = covariances.portfolio_of(seen, within, true_noise)
             collective = portfolio.collective(between)
@@ -188,12 +189,19 @@ class Regression(OneResponse):
                 "calendar year, subtract a middle year before raising it."
             )
 
-    def _within(self, lines: Lines, basis: Basis) -> float:
-        if self.within is not None:
-            return float(basis.origin[0] if isinstance(self.within, str) else self.within)
-        if not lines.degrees:
+    def _within(self, lines: Lines, basis: Basis, review: Review) -> float:
+        if not isinstance(self.within, str | None):
+            return float(self.within)
+        about_lines = replace(review.scatter(), squares=lines.residuals, spent=lines.ranks)
+        if self.within == "poisson":
+            within_checks.warn_of_amounts(about_lines)
+            return float(basis.origin[0])
+        if not about_lines.degrees.any():
             raise thin_data.no_repeats(vectors.term_of(self.by), spent=len(self._terms)).error()
-        return lines.residual / lines.degrees
+        within_checks.warn_of_few_repeats(about_lines)
+        # Tiny rows lie so far out that it matters little whether from a line or from a mean.
+        review.tiny_rows(review.scatter())
+        return float(about_lines.sums.within[0])
 
     def _between(
         self, lines: Lines, basis: Basis, within: float, statistics: dict[str, Any]
