@@ -11,7 +11,7 @@ import polars as pl
 
 from polars_cred.errors import CredError, listed
 from polars_cred.options import require_choice
-from polars_cred.plot import parts
+from polars_cred.plot import comparisons, parts
 from polars_cred.plot.terms import Effects, credibility_terms, effect_terms, groups_of
 from polars_cred.solved import Solved
 
@@ -69,6 +69,31 @@ class FitPlot:
         none = "This fit has no factor with levels to draw. Its coefficients are in fit.table."
         draw = partial(_relativities, groups=groups_of(self._fit), top=top)
         return _panels(effect_terms(self._fit), term, draw, none)
+
+    def spread(self, term: str | None = None) -> LayerChart | ConcatChart:
+        """A histogram of a credibility factor's relativities, by levels and by weight.
+
+        Examples
+        --------
+        >>> model = pc.GLM(credibility=["postcode"], total="claims", weight="exposure")
+        >>> chart = pc.datasets.simulate(50_000).cred.fit(model).plot.spread()
+        """
+        terms = comparisons.credited(self._fit)
+        return _panels(terms, term, comparisons.histogram, _NO_CREDIBILITY)
+
+    def against(
+        self, plain: comparisons.PlainFit, term: str | None = None
+    ) -> LayerChart | ConcatChart:
+        """Credibility's relativities beside those of `plain`, a GLM fit without it for the factor.
+
+        Examples
+        --------
+        >>> rows, counts = pc.datasets.simulate(50_000), {"total": "claims", "weight": "exposure"}
+        >>> fit = rows.cred.fit(pc.GLM(credibility=["region"], **counts))
+        >>> chart = fit.plot.against(rows.cred.fit(pc.GLM(["region"], **counts)))
+        """
+        none = "This fit has no credibility factor with relativities. Swap the two fits."
+        return _panels(comparisons.paired(self._fit, plain), term, comparisons.side_by_side, none)
 
 
 def _panels(
