@@ -40,6 +40,10 @@ MODELS = {
     "limited_fluctuation": pc.LimitedFluctuation(
         "make", claims="claims", complement="true_frequency", **COUNTS
     ),
+    "bayes_prior": pc.Bayes("make", prior="manual", **COUNTS),
+    "bayes_lognormal": pc.Bayes("make", ratio="true_severity", likelihood="lognormal"),
+    "limited_prior": pc.LimitedFluctuation("make", claims="claims", prior="manual", **COUNTS),
+    "multivariate_prior": pc.Multivariate("make", prior="manual", std_dev="mileage", **COUNTS),
     "glm": pc.GLM(["age_band", "fuel"], credibility=["postcode"], prior="manual", **COUNTS),
     "glm_intercept": pc.GLM(**COUNTS),
     "glm_numeric": CACHED,
