@@ -22,6 +22,7 @@ from polars_cred.models.hierarchical import Hierarchical
 from polars_cred.models.limited_fluctuation import LimitedFluctuation
 from polars_cred.models.multivariate.model import Multivariate
 from polars_cred.models.regression.model import Regression
+from polars_cred.plot.captions import remembering
 from polars_cred.protocol import Model, steps_of
 from polars_cred.rating.rater import with_rates
 from polars_cred.rating.unseen import Unseen, UnseenKeys
@@ -113,21 +114,21 @@ class Cred(Generic[FrameT]):
 
     join_claims = _FrameToFrameMethod(join_claims)
 
-    one_way = _FrameMethod(one_way)
+    one_way = _FrameMethod(remembering(one_way))
     cramers_v = _FrameMethod(cramers_v)
     drop1 = _FrameMethod(drop1)
     stepwise = _FrameMethod(stepwise)
     consistency = _FrameMethod(consistency)
-    residuals = _FrameToFrameMethod(residuals)
+    residuals = _FrameToFrameMethod(remembering(residuals))
 
-    lift = _FrameMethod(lift)
-    double_lift = _FrameMethod(double_lift)
-    gain = _FrameMethod(gain)
+    lift = _FrameMethod(remembering(lift))
+    double_lift = _FrameMethod(remembering(double_lift))
+    gain = _FrameMethod(remembering(gain))
     gini = _FrameMethod(gini)
     cross_validate = _FrameMethod(cross_validate)
     backtest = _FrameMethod(backtest)
     out_of_fold = _FrameToFrameMethod(out_of_fold)
-    impact = _FrameMethod(impact)
+    impact = _FrameMethod(remembering(impact))
 
     def fit(self, model: Model) -> Fit:
         """Read the rows now, and solve the model on them.

@@ -2,26 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
 from functools import partial
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING
 
 import numpy as np
 import polars as pl
 
-from polars_cred.errors import CredError, listed
-from polars_cred.options import require_choice
-from polars_cred.plot import comparisons, parts
-from polars_cred.plot.terms import Effects, credibility_terms, effect_terms, groups_of
+from polars_cred.errors import CredError
+from polars_cred.plot import comparisons, parts, surfaces
+from polars_cred.plot.curves import curve
+from polars_cred.plot.effects import by_level
+from polars_cred.plot.terms import (
+    Effects,
+    credibility_terms,
+    effect_terms,
+    groups_of,
+    ratio_of,
+    weight_of,
+)
 from polars_cred.solved import Solved
 
 if TYPE_CHECKING:
     from altair import ConcatChart, LayerChart
 
-TermT = TypeVar("TermT")
-
-_MOST_TERMS, _MOST_NAMED = 12, 40
-_LOG_AXIS = {"grid": False, "labelSeparation": 8}
+_MOST_NAMED = 40  # More levels are drawn as a scatter.
 _NO_CREDIBILITY = "This fit has no credibility factor. Draw its factors with relativities()."
 
 
@@ -49,26 +53,30 @@ class FitPlot:
 
         Up to 40 levels are drawn by name, and more as a scatter of estimate against observed.
         """
-        draw = partial(_estimates, groups=groups_of(self._fit))
-        return _panels(credibility_terms(self._fit), term, draw, _NO_CREDIBILITY)
+        draw = partial(_estimates, fit=self._fit)
+        return parts.panels(credibility_terms(self._fit), term, draw, _NO_CREDIBILITY)
 
     def credibility(self, term: str | None = None) -> LayerChart | ConcatChart:
         """Each level's z against its weight."""
-        return _panels(credibility_terms(self._fit), term, _credibility, _NO_CREDIBILITY)
+        draw = partial(_credibility, fit=self._fit)
+        return parts.panels(credibility_terms(self._fit), term, draw, _NO_CREDIBILITY)
 
     def relativities(
         self, term: str | None = None, *, top: int | None = None
     ) -> LayerChart | ConcatChart:
-        """Each level's relativity with its interval, over bars of weight.
+        """Each level's relativity with its interval, over what was observed and bars of weight.
+
+        Bands and curves run along their own numbers, places lie on a map, and a pair is a heat map.
 
         Parameters
         ----------
         top
-            How many of the heaviest levels to draw. Left out, all of up to 100, and otherwise 40.
+            How many of the heaviest levels to draw, by name whatever the term. Left out, all of up
+            to 100, and otherwise 40.
         """
         none = "This fit has no factor with levels to draw. Its coefficients are in fit.table."
         draw = partial(_relativities, groups=groups_of(self._fit), top=top)
-        return _panels(effect_terms(self._fit), term, draw, none)
+        return parts.panels(effect_terms(self._fit), term, draw, none)
 
     def spread(self, term: str | None = None) -> LayerChart | ConcatChart:
         """A histogram of a credibility factor's relativities, by levels and by weight.
@@ -79,7 +87,7 @@ class FitPlot:
         >>> chart = pc.datasets.simulate(50_000).cred.fit(model).plot.spread()
         """
         terms = comparisons.credited(self._fit)
-        return _panels(terms, term, comparisons.histogram, _NO_CREDIBILITY)
+        return parts.panels(terms, term, comparisons.histogram, _NO_CREDIBILITY)
 
     def against(
         self, plain: comparisons.PlainFit, term: str | None = None
@@ -93,57 +101,42 @@ class FitPlot:
         >>> chart = fit.plot.against(rows.cred.fit(pc.GLM(["region"], **counts)))
         """
         none = "This fit has no credibility factor with relativities. Swap the two fits."
-        return _panels(comparisons.paired(self._fit, plain), term, comparisons.side_by_side, none)
+        return parts.panels(
+            comparisons.paired(self._fit, plain), term, comparisons.side_by_side, none
+        )
 
 
-def _panels(
-    terms: Mapping[str, TermT],
-    term: str | None,
-    draw: Callable[[str, TermT], LayerChart],
-    none: str,
-) -> LayerChart | ConcatChart:
-    alt = parts.altair()
-    if not terms:
-        raise CredError(none)
-    if term is not None:
-        require_choice("term", term, terms)
-        return draw(term, terms[term])
-    if len(terms) > _MOST_TERMS:
-        raise CredError(f"There are {len(terms)} terms. Name the one to draw: {listed(terms)}.")
-    panels = [draw(name, rows) for name, rows in terms.items()]
-    if len(panels) == 1:
-        return panels[0]
-    chart: ConcatChart = alt.concat(*panels, columns=2).resolve_scale(color="independent")
-    return chart
-
-
-def _estimates(name: str, rows: pl.DataFrame, groups: str | None) -> LayerChart:
-    alt = parts.altair()
+def _estimates(name: str, rows: pl.DataFrame, fit: Solved) -> LayerChart:
     rows = rows.select("level", "weight", "observed", "z", "complement", "estimate")
+    ratio = ratio_of(fit, name)
     if rows.height > _MOST_NAMED:
-        return _scatter(name, rows)
+        return _scatter(name, rows, ratio)
     colours = {"observed": parts.ORANGE, "estimate": parts.BLUE, "complement": parts.GREY}
-    x = parts.level_axis(rows, groups or name)
+    x = parts.level_axis(rows, groups_of(fit) or name)
     base = parts.drawn(rows).encode(x=x, tooltip=parts.tooltip(rows))
     marks = {
         "complement": base.mark_tick(size=parts.WIDTH / rows.height, thickness=1.5, opacity=1),
         "observed": base.mark_circle(size=70, opacity=0.7),
         "estimate": base.mark_circle(size=45, opacity=1),
     }
-    pull = base.mark_rule(color=parts.GREY).encode(y=parts.value_axis("observed", "ratio"))
-    layers = [parts.series(mark, field, colours) for field, mark in marks.items()]
-    chart = alt.layer(pull.encode(y2="estimate"), *layers)
+    pull = base.mark_rule(color=parts.GREY).encode(y=parts.value_axis("observed", ratio))
+    layers = [
+        parts.series(mark, field, colours).encode(y=parts.value_axis(field, ratio))
+        for field, mark in marks.items()
+    ]
+    chart = parts.layered(pull.encode(y2="estimate"), *layers)
     return parts.finished(chart, f"Observed and estimate: {name}")
 
 
-def _scatter(name: str, levels: pl.DataFrame) -> LayerChart:
+def _scatter(name: str, levels: pl.DataFrame, ratio: str) -> LayerChart:
     alt = parts.altair()
     rows, notes = _having(levels, pl.col("observed").is_finite() & pl.col("estimate").is_finite())
     across = parts.bulk(rows["observed"], 0.02)
     if beyond := (~rows["observed"].is_between(*across)).sum():
         notes.append(f"{beyond:,} far out are drawn at the edge")
     x = alt.X("observed:Q", scale=alt.Scale(domain=across, clamp=True, nice=False))
-    y = alt.Y("estimate:Q", scale=alt.Scale(zero=False, padding=8), title="estimate")
+    x = x.axis(title=parts.safe(f"observed {ratio}"))
+    y = parts.value_axis("estimate", f"estimate of {ratio}")
     colour = alt.Color("z:Q", scale=alt.Scale(scheme="viridis", domain=[0, 1], reverse=True))
     points = parts.drawn(rows).mark_circle(size=20, opacity=0.7)
     layers = [points.encode(x=x, y=y, color=colour, tooltip=parts.tooltip(rows))]
@@ -155,14 +148,15 @@ def _scatter(name: str, levels: pl.DataFrame) -> LayerChart:
     if rows["complement"].n_unique() == 1:
         layers.append(parts.rule(y=rows["complement"][0]))
         key += ". Dashed: the collective"
-    return parts.finished(alt.layer(*layers), f"Observed and estimate: {name}", [key, *notes])
+    return parts.finished(parts.layered(*layers), f"Observed and estimate: {name}", [key, *notes])
 
 
-def _credibility(name: str, levels: pl.DataFrame) -> LayerChart:
+def _credibility(name: str, levels: pl.DataFrame, fit: Solved) -> LayerChart:
     alt = parts.altair()
     levels = levels.select("level", "weight", "z")
     rows, notes = _having(levels, (pl.col("weight") > 0) & pl.col("z").is_finite())
-    x = alt.X("weight:Q", scale=alt.Scale(type="log", nice=False, padding=12), axis=_LOG_AXIS)
+    axis = alt.Axis(title=parts.safe(weight_of(fit, name)), grid=False, labelSeparation=8)
+    x = alt.X("weight:Q", scale=alt.Scale(type="log", nice=False, padding=12), axis=axis)
     # The diagonal of a matrix of credibilities may leave the unit interval.
     y = alt.Y("z:Q", scale=alt.Scale(domain={"unionWith": [0, 1]}))
     size = 50 if rows.height <= _MOST_NAMED else 14
@@ -190,14 +184,13 @@ def _having(levels: pl.DataFrame, drawable: pl.Expr) -> tuple[pl.DataFrame, list
 
 
 def _relativities(name: str, effects: Effects, groups: str | None, top: int | None) -> LayerChart:
-    rows, notes = parts.heaviest(effects.rows, top)
-    x = parts.level_axis(rows, groups or name)
-    base = parts.drawn(rows).encode(x=x, tooltip=parts.tooltip(rows))
-    y = partial(parts.value_axis, title=effects.measure)
-    layers = [base.mark_circle(color=parts.BLUE, size=45, opacity=1).encode(y=y("value"))]
-    if rows["lower"].is_finite().any():
-        layers.append(base.mark_rule(color=parts.BLUE).encode(y=y("lower"), y2="upper"))
-    if effects.neutral is not None:
-        layers.append(parts.rule(y=effects.neutral))
-    chart = parts.over_weight_bars(base, layers, rows)
-    return parts.finished(chart, f"Relativities: {name}", notes, parts.width_for(rows))
+    """The chart that suits the term. Asking for the heaviest levels asks for them by name."""
+    rows = effects.rows
+    if top is None:
+        if "across" in rows.columns and rows.height <= surfaces.MOST_CELLS:
+            return surfaces.heat_map(name, effects)
+        if effects.surface is not None and rows["longitude"].count():
+            return surfaces.place_map(name, effects, effects.surface)
+        if "band" in rows.columns and (bands := effects.axes[0].bands) and len(bands) > 1:
+            return curve(name, effects, bands)
+    return by_level(name, effects, groups, top)

@@ -2,26 +2,38 @@
 
 from __future__ import annotations
 
+import json
 import re
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import polars as pl
 
-from polars_cred.errors import CredError, import_extra
+from polars_cred.errors import CredError, import_extra, listed
 from polars_cred.inputs.columns import require_numbers
 from polars_cred.inputs.keys import as_text
 from polars_cred.inputs.source import LocalSource, column
 from polars_cred.inputs.usable import require_count
+from polars_cred.options import require_choice
 
 if TYPE_CHECKING:
-    from altair import LayerChart
+    from altair import ConcatChart, LayerChart
 
-BLUE, ORANGE, GREEN, GREY, PALE = "#0072B2", "#D55E00", "#009E73", "#666666", "#D9DEE4"
-WIDTH, HEIGHT = 520, 320
+TermT = TypeVar("TermT")
+
+BLUE = "#0072B2"  # What a model gives. The three hues are Okabe and Ito's, for the colour-blind.
+ORANGE = "#D55E00"  # What was observed.
+GREEN = "#009E73"  # A rival.
+GREY = "#666666"  # Guides and notes.
+PALE = "#D9DEE4"  # Weight.
+WIDTH = 520  # In pixels, so that two panels fit across a screen.
+HEIGHT = 320
 MOST_POINTS = 5000  # Altair refuses a larger table.
-_MOST_LEVELS, _HEAVIEST, _LEVEL_WIDTH = 100, 40, 13
+_MOST_TERMS = 24  # Panels in one chart: a large tariff, with ten pairs.
+_MOST_LEVELS = 100  # On an axis. More cannot be read.
+_HEAVIEST = 40  # How many are drawn of more than that.
+_LEVEL_WIDTH = 13  # The pixels that an upright label takes.
 _UNPRINTABLE = re.compile(r"[\x00-\x1f\x7f\ufffe\uffff]")
 # What every JavaScript object inherits. As a level, any of these leaves Vega's chart blank.
 _INHERITED = re.compile(
@@ -30,6 +42,7 @@ _INHERITED = re.compile(
 
 
 def altair() -> Any:
+    """The library, or an error that says how to install it."""
     return import_extra("altair", "plot")
 
 
@@ -44,6 +57,7 @@ def safe(text: str) -> str:
 
 
 def label(keys: Sequence[str]) -> pl.Expr:
+    """A level's keys as one text."""
     return pl.concat_str(map(as_text, keys), separator=":")
 
 
@@ -61,6 +75,7 @@ def drawn(rows: pl.DataFrame) -> Any:
 
 
 def tooltip(rows: pl.DataFrame) -> list[Any]:
+    """Every field of the rows, for the mouse to show."""
     alt = altair()
     return [
         alt.Tooltip(f"{name}:Q", format=",.5~r") if dtype.is_float() else alt.Tooltip(f"{name}:N")
@@ -68,13 +83,24 @@ def tooltip(rows: pl.DataFrame) -> list[Any]:
     ]
 
 
-def series(chart: Any, field: str, colours: dict[str, str]) -> Any:
-    """A chart of one ratio, in its colour of a legend of all."""
+def series(
+    chart: Any, field: str, colours: Mapping[str, str], captions: Mapping[str, str] | None = None
+) -> Any:
+    """A chart in the colour of one field, with a legend of all under their captions."""
     alt = altair()
     scale = alt.Scale(domain=list(colours), range=list(colours.values()))
-    colour = alt.Color("series:N", scale=scale, legend=alt.Legend(title=None, orient="top"))
-    named = chart.transform_calculate(series=repr(field))
-    return named.encode(y=value_axis(field, "ratio"), color=colour)
+    # As JSON, users' text is a string in Vega's expressions, whatever it holds.
+    texts = json.dumps([safe((captions or {}).get(name, name)) for name in colours])
+    named = f"{texts}[indexof({json.dumps(list(colours))}, datum.value)]"
+    legend = alt.Legend(title=None, orient="top", labelExpr=named, labelLimit=WIDTH // len(colours))
+    colour = alt.Color("series:N", scale=scale, legend=legend)
+    return chart.transform_calculate(series=repr(field)).encode(color=colour)
+
+
+def layered(*layers: Any) -> Any:
+    """Layers with one legend, which stays their own when a user joins charts with `|`."""
+    alt = altair()
+    return alt.layer(alt.layer(*layers)).resolve_scale(color="independent", size="independent")
 
 
 def rule(**at: float) -> Any:
@@ -86,6 +112,7 @@ def rule(**at: float) -> Any:
 
 
 def finished(chart: Any, title: str, notes: Sequence[str] = (), width: int = WIDTH) -> LayerChart:
+    """The chart at its size, under its title and notes."""
     heading = altair().Title(
         safe(title),
         subtitle=list(map(safe, notes)),
@@ -95,6 +122,28 @@ def finished(chart: Any, title: str, notes: Sequence[str] = (), width: int = WID
     )
     sized: LayerChart = chart.properties(title=heading, width=width, height=HEIGHT)
     return sized
+
+
+def panels(
+    terms: Mapping[str, TermT],
+    term: str | None,
+    draw: Callable[[str, TermT], LayerChart],
+    none: str,
+) -> LayerChart | ConcatChart:
+    """The chart of one term, or a panel for each. `none` is the error if there are no terms."""
+    alt = altair()
+    if not terms:
+        raise CredError(none)
+    if term is not None:
+        require_choice("term", term, terms)
+        return draw(term, terms[term])
+    if len(terms) > _MOST_TERMS:
+        raise CredError(f"There are {len(terms)} terms. Name the one to draw: {listed(terms)}.")
+    each = [draw(name, rows) for name, rows in terms.items()]
+    if len(each) == 1:
+        return each[0]
+    chart: ConcatChart = alt.concat(*each, columns=2).resolve_scale(color="independent")
+    return chart
 
 
 def heaviest(rows: pl.DataFrame, top: int | None) -> tuple[pl.DataFrame, list[str]]:
@@ -110,6 +159,7 @@ def heaviest(rows: pl.DataFrame, top: int | None) -> tuple[pl.DataFrame, list[st
 
 
 def level_axis(rows: pl.DataFrame, name: str) -> Any:
+    """The levels across, in their order, turned as far as their labels need."""
     alt = altair()
     letters = rows.select((pl.col("level").str.len_chars().max() + 1) * pl.len()).item()
     angle = 0 if letters * 6 <= width_for(rows) else -45 if rows.height <= 25 else -90
@@ -118,22 +168,28 @@ def level_axis(rows: pl.DataFrame, name: str) -> Any:
 
 
 def width_for(rows: pl.DataFrame) -> int:
+    """A width at which every level has room for its label."""
     return max(WIDTH, rows.height * _LEVEL_WIDTH)
 
 
-def over_weight_bars(base: Any, layers: Sequence[Any], rows: pl.DataFrame) -> Any:
+def over_weight_bars(
+    base: Any, layers: Sequence[Any], rows: pl.DataFrame, title: str = "weight"
+) -> Any:
     """The layers, above bars that take the lowest third of the chart."""
     alt = altair()
     largest = rows.select(pl.col("weight").max()).item() or 1
-    scale, axis = alt.Scale(domain=[0, 3 * largest]), alt.Axis(orient="right", grid=False)
-    bars = base.mark_bar(color=PALE).encode(y=alt.Y("weight:Q", scale=scale, axis=axis))
-    return alt.layer(bars, alt.layer(*layers)).resolve_scale(y="independent")
+    axis = alt.Axis(title=safe(title), orient="right", grid=False, titleLimit=HEIGHT)
+    y = alt.Y("weight:Q", scale=alt.Scale(domain=[0, 3 * largest]), axis=axis)
+    bars = base.mark_bar(color=PALE).encode(y=y)
+    return alt.layer(bars, alt.layer(*layers)).resolve_scale(y="independent", color="independent")
 
 
-def value_axis(field: str, title: str) -> Any:
+def value_axis(field: str, title: str, within: tuple[float, float] | None = None) -> Any:
+    """The left axis. What is not `within` is drawn at the edge."""
     alt = altair()
-    axis = alt.Axis(title=title, orient="left", grid=True)
-    return alt.Y(f"{field}:Q", scale=alt.Scale(zero=False, padding=12), axis=axis)
+    axis = alt.Axis(title=safe(title), orient="left", grid=True, titleLimit=HEIGHT)
+    bounds = {} if within is None else {"domain": within, "clamp": True}
+    return alt.Y(f"{field}:Q", scale=alt.Scale(zero=False, padding=12, **bounds), axis=axis)
 
 
 def thinned(rows: pl.DataFrame) -> tuple[pl.DataFrame, list[str]]:
@@ -170,5 +226,6 @@ def numbers_of(frame: pl.DataFrame | pl.LazyFrame, **fields: str) -> pl.DataFram
 
 
 def require_rows(rows: pl.DataFrame) -> None:
+    """Raise for an empty frame."""
     if rows.is_empty():
         raise CredError("There are no rows to draw. Check the filters and joins before.")

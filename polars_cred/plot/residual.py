@@ -2,35 +2,57 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 import polars as pl
 
-from polars_cred.errors import counted
+from polars_cred.errors import CredError, counted
+from polars_cred.glm.model import GLM, spec_of
 from polars_cred.numerics.arrays import Floats
 from polars_cred.options import require_names
 from polars_cred.plot import parts
+from polars_cred.plot.captions import origin_of
+from polars_cred.protocol import Model, steps_of
 
 if TYPE_CHECKING:
     from altair import LayerChart
 
-_COLUMNS, _ROWS = 80, 50
-_BANDS, _LEAST_IN_BAND = 20, 30
-_TAIL, _LOG_RANGE = 0.001, 20
+_COLUMNS = 80  # Of the grid, whose cells must stay under Altair's limit.
+_ROWS = 50
+_BANDS = 20  # For the line.
+_LEAST_IN_BAND = 30  # The mean of fewer rows is noise.
+_TAIL = 0.001  # The share at either end in which far outliers are drawn at the edge.
+_LOG_RANGE = 20  # Positive values that span a larger factor get a log axis.
+_SKEWED = -3  # A mean of so many standard errors is not chance.
+
+
+class _Fitted(Protocol):
+    """A `Fit`, which lies in a later layer than the charts."""
+
+    @property
+    def model(self) -> Model: ...
 
 
 def residuals(
-    frame: pl.DataFrame | pl.LazyFrame, *, x: str = "estimate", y: str = "residual"
+    frame: pl.DataFrame | pl.LazyFrame,
+    *,
+    x: str = "estimate",
+    y: str = "residual",
+    fit: _Fitted | None = None,
 ) -> LayerChart:
-    """Residuals against the estimate, from `cred.residuals`, with their mean in bands.
+    """Residuals against the estimate, from `cred.residuals`, with a line that shows any bias.
 
-    More than 5,000 rows are counted on a grid, so the chart's size does not grow with them.
+    The line is a mean of Pearson's residuals, which is 0 where the fit is right. That of deviance
+    residuals is not. More than 5,000 rows are counted on a grid, so the chart stays small.
 
     Parameters
     ----------
     x, y
         The columns to draw. Any number column will do as `x`, such as a driver's age.
+    fit
+        The fit, for the line. It is needed only if the frame has been changed, filtered or
+        collected since `cred.residuals` gave it.
 
     Examples
     --------
@@ -40,7 +62,7 @@ def residuals(
     alt = parts.altair()
     require_names("x", (x,))
     require_names("y", (y,))
-    given = parts.numbers_of(frame, x=x, y=y)
+    given = _rows(frame, x, y, fit)
     rows = given.filter(pl.col("x").is_finite(), pl.col("y").is_finite())
     parts.require_rows(rows)
     notes = [counted(rows.height, "row")]
@@ -63,15 +85,46 @@ def residuals(
         ),
     }
     if rows.height <= parts.MOST_POINTS:
-        cloud = parts.drawn(rows).mark_circle(color=parts.BLUE, size=18, opacity=0.4)
+        cloud = parts.drawn(rows.select("x", "y")).mark_circle(
+            color=parts.BLUE, size=18, opacity=0.4
+        )
     else:
         cloud = _density(rows, edges, np.linspace(*up, _ROWS + 1))
     layers = [cloud.encode(**axes), parts.rule(y=0.0)]
-    if (bands := min(_BANDS, rows.height // _LEAST_IN_BAND)) > 1:
-        means = parts.drawn(_means(rows, bands)).mark_line(color=parts.ORANGE)
-        layers.append(means.encode(**axes))
-        notes.append("Line: the mean, in bands of about as many rows each")
-    return parts.finished(alt.layer(*layers), "Residuals", notes)
+    bands = min(_BANDS, rows.height // _LEAST_IN_BAND)
+    if "pearson" not in rows.columns and _is_skewed(rows["y"].to_numpy()):
+        notes.append("Deviance residuals average below 0 even if right. Give fit= to see any bias")
+    elif bands > 1:
+        layers.append(parts.drawn(_means(rows, bands)).mark_line(color=parts.ORANGE).encode(**axes))
+        line = "mean Pearson residual, which is 0 if right" if "pearson" in rows.columns else "mean"
+        notes.append(f"Line: the {line}, in bands of about as many rows each")
+    chart = alt.layer(*layers).resolve_scale(color="independent")
+    return parts.finished(chart, "Residuals", notes)
+
+
+def _rows(frame: pl.DataFrame | pl.LazyFrame, x: str, y: str, fit: _Fitted | None) -> pl.DataFrame:
+    """`x` and `y`; and with the model, the `pearson` residual and its `share` in a mean."""
+    origin = origin_of(frame)
+    if fit is None and not (origin.get("name") == y and "estimate" in origin):
+        return parts.numbers_of(frame, x=x, y=y)
+    model = origin["model"] if fit is None else getattr(fit, "model", None)
+    if not isinstance(model, GLM):
+        raise CredError("fit= takes the fit of a GLM, the one that cred.residuals was given.")
+    response = steps_of(model).layout().responses[0]
+    columns = {"value": response.column, "estimate": origin.get("estimate", "estimate")}
+    columns |= {} if response.weight is None else {"weight": response.weight}
+    rows = parts.numbers_of(frame, x=x, y=y, **columns)
+    weight = 1.0 if response.weight is None else rows["weight"].to_numpy()
+    value, mean = rows["value"].to_numpy(), rows["estimate"].to_numpy()
+    with np.errstate(all="ignore"):
+        observed = value if response.is_ratio else value / weight
+        pearson = (observed - mean) * np.sqrt(weight / spec_of(model).family.variance(mean))
+        # A claim on a day's exposure has a huge residual, so light rows count for less.
+        return rows.select("x", "y", pearson=pearson, share=np.sqrt(weight))
+
+
+def _is_skewed(values: Floats) -> bool:
+    return bool(values.mean() * np.sqrt(len(values)) < _SKEWED * values.std())
 
 
 def _density(rows: pl.DataFrame, across: Floats, up: Floats) -> Any:
@@ -92,4 +145,7 @@ def _means(rows: pl.DataFrame, bands: int) -> pl.DataFrame:
     """Rows with the same x stay in one band, since their order means nothing."""
     x = rows["x"].to_numpy()
     band = np.quantile(x, np.arange(1, bands) / bands).searchsorted(x)
-    return rows.with_columns(band=band).group_by("band").mean().sort("band").drop("band")
+    share = pl.col("share")
+    y = share.dot("pearson") / share.sum() if "pearson" in rows.columns else pl.col("y").mean()
+    means = rows.with_columns(band=band).group_by("band").agg(pl.col("x").mean(), y=y)
+    return means.sort("band").drop("band")

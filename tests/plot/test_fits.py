@@ -49,6 +49,33 @@ def test_a_glm_draws_the_column_that_its_interval_bounds(link, column):
         fit.plot.estimates()
 
 
+@pytest.mark.parametrize("family", ["poisson", "binomial", "normal"])
+def test_what_was_observed_meets_the_fit_of_a_lone_factor(family):
+    rows = policies().with_columns(claimed=pl.col("claims") > 0)
+    link = "identity" if family == "normal" else None
+    fit = rows.cred.fit(pc.GLM(["age_band"], total="claimed", family=family, link=link))
+    drawn = data_with(fit.plot.relativities(), "value")
+    np.testing.assert_allclose(drawn["observed"], drawn["value"], atol=1e-7)
+
+
+def test_axes_carry_the_users_names(states):
+    assert "severity" in texts(states.plot.estimates())
+    assert {"claims", "observed"} <= set(texts(states.plot.relativities()))
+    drawn = set(texts(fit_of("glm").plot.relativities()))
+    assert {"exposure", "expected claims", "credibility weight"} <= drawn
+    assert "weight" not in drawn
+
+
+def test_a_pair_is_a_heat_map_of_the_fits_own_numbers():
+    fit = fit_of("glm")
+    chart = fit.plot.relativities("age_band:fuel")
+    cells = data_with(chart, "across").select(pl.format("{}:{}", "across", "up"), "value")
+    assert (
+        cells.rows() == fit.table.filter(term="age_band:fuel").select("level", "relativity").rows()
+    )
+    assert {"age_band", "fuel", "diesel", "65+", f"{cells['value'][0]:.2f}"} <= set(texts(chart))
+
+
 def test_a_component_is_drawn_by_group():
     drawn = texts(fit_of("multivariate").plot.estimates("amount"))
     assert {"Observed and estimate: amount", "make", "make-1"} <= set(drawn)

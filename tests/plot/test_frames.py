@@ -19,21 +19,49 @@ def test_lift_draws_each_series():
     assert data_with(chart, "bin")["observed"].to_list() == bands["observed"].to_list()
     assert {"Lift", "observed", "estimate"} <= set(texts(chart))
     double = policies().cred.double_lift("true_frequency", "mileage", **COUNTS)
-    assert {"Double lift", "other"} <= set(texts(pc.plot.lift(double)))
+    drawn = set(texts(pc.plot.lift(double) | pc.plot.lift(bands, labels={"estimate": NAME})))
+    assert {"Double lift", "true_frequency", "mileage", NAME, "claims / exposure"} <= drawn
+    assert "band of equal exposure, by true_frequency / mileage" in drawn
+    assert not drawn & {"estimate", "other"}
+
+
+def test_bad_labels_are_named():
+    bands = policies().cred.lift("true_frequency", **COUNTS)
+    with pytest.raises(pc.CredError, match="Did you mean 'estimate'"):
+        pc.plot.lift(bands, labels={"estimates": "new"})
+    with pytest.raises(pc.CredError, match="dict of texts"):
+        pc.plot.lift(bands, labels=["new"])
+
+
+def test_impact_by_band_and_by_level():
+    rows = pl.DataFrame(
+        {
+            "band": list("aabb"),
+            "new": [80, 130, 100, 50],
+            "old": [100, 100, 125, None],
+            "years": [1, 1, 2, 1],
+        }
+    )
+    drawn = set(texts(pc.plot.impact(rows.cred.impact("new", "old", weight="years", breaks=[0]))))
+    assert {"Impact: new against old", "share of years", "75.0%", "25.0%"} <= drawn
+    assert "In all, from 450 to 410 (-8.9%)" in drawn
+    assert "Not drawn: new business, with 20% of years" in drawn
+    by_level = pc.plot.impact(rows.cred.impact("new", "old", weight="years", by="band"))
+    assert data_with(by_level, "value")["value"].to_list() == pytest.approx([0.05, -0.2])
 
 
 def test_a_long_gain_curve_keeps_its_ends():
     chart = pc.plot.gain(policies().cred.gain("true_frequency", points=6000, **COUNTS))
     curve = data_with(chart, "weight_share")
     assert (curve.height, curve.row(0), curve.row(-1)) == (5000, (0, 0), (1, 1))
-    assert "Gain" in texts(chart)
+    assert {"Gain", "share of claims"} <= set(texts(chart))
 
 
 def test_one_way_keeps_the_order_of_its_levels():
     rows = pl.DataFrame({"age": [10, 9, 100], "claims": [1, 2, 3], "rate": 2.0})
     drawn = texts(pc.plot.one_way(rows.cred.one_way("age", total="claims", prediction="rate")))
     assert [text for text in drawn if text in ("9", "10", "100")] == ["9", "10", "100"]
-    assert "estimate" in drawn
+    assert {"rate", "claims", "rows"} <= set(drawn)
 
 
 def test_text_stays_text(tmp_path):
@@ -62,6 +90,26 @@ def test_a_million_residuals_are_all_counted_on_a_small_grid():
     assert any(text.startswith("999,998 rows; 2 more have no finite") for text in texts(chart))
 
 
+def test_the_residuals_line_is_at_zero_only_where_the_fit_is_right():
+    rows = pc.datasets.motor(100_000)
+    right, flat = (
+        rows.cred.fit(pc.GLM(prior=prior, **COUNTS)) for prior in ("true_frequency", None)
+    )
+    residuals = rows.cred.residuals(right)
+    assert residuals["residual"].mean() < -0.15
+    line = pc.plot.residuals(residuals).layer[-1].data["y"]
+    assert abs(line.mean()) < 0.01 and line.abs().max() < 0.05
+    biased = pc.plot.residuals(rows.lazy().cred.residuals(flat), x="bonus").layer[-1].data["y"]
+    assert biased[0] < -0.05 and biased[-1] > 0.2
+
+    derived = residuals.filter(pl.col("age") > 0)
+    assert "Give fit=" in pc.plot.residuals(derived).title.subtitle[-1]
+    told = pc.plot.residuals(derived, fit=right).layer[-1].data["y"]
+    np.testing.assert_allclose(told, line, atol=1e-12)
+    with pytest.raises(pc.CredError, match="fit= takes the fit of a GLM"):
+        pc.plot.residuals(derived, fit=right.model)
+
+
 def test_tied_estimates_share_a_band_whatever_their_order():
     rows = pl.DataFrame({"estimate": [1] * 100 + [2] * 100, "residual": ([-1] * 50 + [3] * 50) * 2})
     assert pc.plot.residuals(rows).layer[-1].data.rows() == [(1, 1), (2, 1)]
@@ -73,7 +121,9 @@ def test_constant_residuals_still_draw(rows):
     assert "Residuals" in texts(pc.plot.residuals(frame))
 
 
-@pytest.mark.parametrize("draw", [pc.plot.lift, pc.plot.gain, pc.plot.one_way, pc.plot.residuals])
+@pytest.mark.parametrize(
+    "draw", [pc.plot.lift, pc.plot.gain, pc.plot.one_way, pc.plot.residuals, pc.plot.impact]
+)
 def test_the_wrong_frame_and_a_missing_extra_are_named(draw, monkeypatch):
     with pytest.raises(pc.CredError, match="There is no column"):
         draw(pl.DataFrame({"a": [1]}))
