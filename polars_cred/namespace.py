@@ -30,6 +30,7 @@ from polars_cred.selection.explore import cramers_v, one_way
 from polars_cred.selection.methods import consistency, drop1, stepwise
 from polars_cred.selection.residuals import residuals
 from polars_cred.tariff import Tariff
+from polars_cred.tariff.explain import explain
 from polars_cred.tariff.tariff import rater_of
 from polars_cred.validation.methods import backtest, cross_validate
 from polars_cred.validation.out_of_fold import out_of_fold
@@ -129,6 +130,7 @@ class Cred(Generic[FrameT]):
     backtest = _FrameMethod(backtest)
     out_of_fold = _FrameToFrameMethod(out_of_fold)
     impact = _FrameMethod(remembering(impact))
+    explain = _FrameToFrameMethod(explain)
 
     def fit(self, model: Model) -> Fit:
         """Read the rows now, and solve the model on them.

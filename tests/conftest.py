@@ -52,6 +52,8 @@ LIMITS = {
     "rows_summed_at_once": "glm.accumulator._ROWS_PER_ENTERING",
     "glm_rounds": "glm.core.fixed_point.MOST_ROUNDS",
     "glm_steps": "glm.core.irls._MOST_STEPS",
+    "rebalance_bytes": "tariff.balance.MEMORY_BYTES",
+    "sqlite_joins": "tariff.sql.MOST_SQLITE_JOINS",
 }
 
 

@@ -1,121 +1,109 @@
-"""The perils of a tariff: their fits, checked and grouped into factors."""
+"""The perils of a tariff: their parts, with the terms grouped into factors."""
 
 from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import reduce
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 
-import polars as pl
-
-from polars_cred.errors import CredError, listed, warn
-from polars_cred.fit import Fit, solved_of
-from polars_cred.glm.model import GLM, spec_of
-from polars_cred.inputs.keys import unify, with_user_names
-from polars_cred.models.grouped import Grouped
-from polars_cred.options import require_choice, require_free, term_name
-from polars_cred.protocol import steps_of
-from polars_cred.storage.fits import saved_fit
-from polars_cred.tariff.factors import Factor, Term, terms_of
-
-_FACTOR_COLUMNS = ("peril", "fitted", "adjustment", "relativity")
+from polars_cred.errors import CredError, listed
+from polars_cred.fit import Fit
+from polars_cred.options import require_choice, require_name, term_name
+from polars_cred.tariff.factors import Factor
+from polars_cred.tariff.parts import Part, Parts, parts_of, require_used
+from polars_cred.tariff.terms import Places, Product, Term, has_relativities
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Peril:
-    fits: tuple[Fit, ...]
+    """Its rate is scale × loadings × the parts' rates × the factors' adjustments × cover."""
+
+    parts: tuple[Part, ...]
+    loadings: Mapping[str, float]
     factors: Mapping[str, Factor]
+    cover: str | None = None
     scale: float = 1.0
 
     @property
+    def fits(self) -> tuple[Fit, ...]:
+        return tuple(part.fit for part in self.parts)
+
+    @property
+    def loading(self) -> float:
+        return math.prod(self.loadings.values(), start=1.0)
+
+    def multiplied(self) -> list[Part]:
+        """The parts, and the priors that multiply into them."""
+        return [each for part in self.parts for each in part.multiplied()]
+
+    def products(self) -> Iterator[tuple[Part, Product]]:
+        """Those that are a base rate times relativities."""
+        for part in self.multiplied():
+            if has_relativities(part.fit) and part.product is not None:
+                yield part, part.product
+
+    @property
+    def constant(self) -> float:
+        """What the relativities multiply, before the loadings."""
+        units = (factor.unit or 1.0 for factor in self.factors.values())
+        constants = (product.constant for _, product in self.products())
+        return self.scale * math.prod(constants) * math.prod(units)
+
+    @property
     def base_rate(self) -> float | None:
-        """What the relativities multiply, if every fit is such a product."""
-        rates = [rate for fit in self.fits if (rate := _base_rate(fit)) is not None]
-        return self.scale * math.prod(rates) if len(rates) == len(self.fits) else None
-
-    def saved(self, updatable: bool) -> dict[str, Any]:
-        changed = {
-            name: {"levels": factor.levels, "lower": factor.lower, "upper": factor.upper}
-            for name, factor in self.factors.items()
-            if factor.is_changed
-        }
-        fits = [saved_fit(solved_of(fit), updatable) for fit in self.fits]
-        return {"fits": fits, "scale": self.scale, "factors": changed}
-
-    def restored(self, saved: Mapping[str, Any]) -> Peril:
-        """The peril as fitted, with the changes that `saved` recorded."""
-        changed = {
-            name: replace(self.factors[name], **state) for name, state in saved["factors"].items()
-        }
-        return Peril(self.fits, {**self.factors, **changed}, saved["scale"])
+        """The same with the loadings, if every fit is such a product."""
+        sound = [product for _, product in self.products() if product.has_base_rate]
+        return self.constant * self.loading if len(sound) == len(self.multiplied()) else None
 
 
-def _base_rate(fit: Fit) -> float | None:
-    rate: float | None = None
-    if isinstance(fit.model, GLM) and spec_of(fit.model).link.name == "log":
-        rate = fit.table.filter(term="intercept")["relativity"].item()
-    elif steps_of(fit.model).relativities(solved_of(fit).solution):
-        rate = 1.0 if isinstance(fit.model, Grouped) else fit.structure["collective"][0]
-    return rate
-
-
-def perils_of(given: Mapping[str, Fit | Sequence[Fit]]) -> dict[str, Peril]:
+def perils_of(
+    given: Mapping[str, Parts],
+    covers: Mapping[str, str] | None,
+    priors: Mapping[str, Fit],
+    places: Places,
+) -> dict[str, Peril]:
+    """The perils as fitted."""
     if not isinstance(given, Mapping) or not given:
         raise CredError(
             'A Tariff takes a dict of perils, such as {"damage": [frequency_fit, severity_fit]}.'
         )
-    fits = {name: _checked(name, each) for name, each in given.items()}
-    terms = {name: [term for fit in each for term in terms_of(fit)] for name, each in fits.items()}
+    bare = {at: Peril(*parts_of(at, each, priors, places), {}) for at, each in given.items()}
+    require_used(priors, [part for peril in bare.values() for part in peril.parts])
+    covers = _checked_covers(covers, bare)
+    terms = {
+        at: [term for _, product in peril.products() for term in product.terms]
+        for at, peril in bare.items()
+    }
     # Terms with the same keys are one factor, named by the first of them unless that is ambiguous.
     firsts: dict[frozenset[str], Term] = {}
     for term in (term for each in terms.values() for term in each):
-        firsts.setdefault(frozenset(term.keys), term)
-    uses = Counter(term.name for term in firsts.values())
+        firsts.setdefault(frozenset(term.table.cells), term)
+    uses = Counter(term.table.name for term in firsts.values())
     perils = {}
-    for peril in fits:
+    for at, peril in bare.items():
         factors = {}
-        for keys, first in firsts.items():
-            name = first.name if uses[first.name] == 1 else term_name(first.keys)
-            require_free(keys, _FACTOR_COLUMNS)
-            require_free([name], ("perils", "changes"))
-            if alike := [term for term in terms[peril] if frozenset(term.keys) == keys]:
-                factors[name] = Factor.of(first.keys, alike)
-        perils[peril] = Peril(fits[peril], factors)
+        for keys, first in ((keys, term.table) for keys, term in firsts.items()):
+            name = first.name if uses[first.name] == 1 else term_name(first.cells)
+            if alike := [term for term in terms[at] if frozenset(term.table.cells) == keys]:
+                factors[name] = Factor.of(list(first.cells), alike)
+        perils[at] = Peril(peril.parts, peril.loadings, factors, covers.get(at))
     return perils
 
 
-def _checked(peril: str, given: Fit | Sequence[Fit]) -> tuple[Fit, ...]:
-    if not isinstance(peril, str) or not peril:
-        raise CredError(f"A peril's name must be text that is not empty, not {peril!r}.")
-    fits = tuple(given) if isinstance(given, list | tuple) else (given,)
-    if not fits:
-        raise CredError(f"Peril {peril!r} has no fit. Give at least one.")
-    checked = []
-    for fit in fits:
-        if not isinstance(fit, Fit):
-            raise CredError(
-                f"Peril {peril!r} takes fits, not {type(fit).__name__}. Make one with "
-                "frame.cred.fit(model)."
-            )
-        if len(solved_of(fit).rater.outputs("rate")) > 1:
-            raise CredError(
-                f"Peril {peril!r} has a fit with several components, which is no single rate. "
-                "Fit each component on its own."
-            )
-        checked.append(fit)
-    for prior, times in Counter(getattr(fit.model, "prior", None) for fit in checked).items():
-        if prior is not None and times > 1:
-            warn(
-                f"{times} fits of peril {peril!r} have the prior {prior!r}, so its rate is "
-                f"multiplied by that column {times} times. Give each fit a prior of its own."
-            )
-    return tuple(checked)
+def _checked_covers(
+    covers: Mapping[str, str] | None, perils: Mapping[str, Peril]
+) -> Mapping[str, str]:
+    if covers is not None and not isinstance(covers, Mapping):
+        raise CredError('covers= takes a dict of columns by peril, such as {"theft": "has_theft"}.')
+    for peril, name in (covers or {}).items():
+        require_choice("covers", peril, perils)
+        require_name(f"covers[{peril!r}]", name)
+    return covers or {}
 
 
 def named(perils: Mapping[str, Peril], names: Sequence[str], option: str) -> dict[str, Peril]:
+    """The perils that an option names."""
     if not names:
         raise CredError(f"{option}= names no peril. The perils are {listed(perils)}.")
     for name in names:
@@ -127,12 +115,12 @@ def factor_in(
     perils: Mapping[str, Peril], name: str, wanted: str | Sequence[str] | None = None
 ) -> dict[str, Factor]:
     """The factor in each of the perils wanted, or in each that has it."""
-    if not _factor_names(perils):
+    if not factor_names(perils):
         raise CredError(
             "This tariff has no relativities to change. They come from a multiplicative GLM or "
             "Crossed fit, or from BuhlmannStraub or Hierarchical with prior=."
         )
-    require_choice("factor", name, _factor_names(perils))
+    require_choice("factor", name, factor_names(perils))
     having = {at: each.factors[name] for at, each in perils.items() if name in each.factors}
     if wanted is None:
         return having
@@ -142,15 +130,6 @@ def factor_in(
     return {at: having[at] for at in chosen}
 
 
-def factor_tables(perils: Mapping[str, Peril]) -> dict[str, pl.DataFrame]:
-    return {name: _stacked(factor_in(perils, name)) for name in _factor_names(perils)}
-
-
-def _factor_names(perils: Mapping[str, Peril]) -> list[str]:
+def factor_names(perils: Mapping[str, Peril]) -> list[str]:
+    """Those of all perils, in order."""
     return list(dict.fromkeys(name for each in perils.values() for name in each.factors))
-
-
-def _stacked(factors: Mapping[str, Factor]) -> pl.DataFrame:
-    keys = next(iter(factors.values())).keys
-    tables = [each.table().select(pl.lit(at).alias("peril"), "*") for at, each in factors.items()]
-    return with_user_names(reduce(lambda left, right: pl.concat(unify(left, right, keys)), tables))

@@ -1,0 +1,188 @@
+"""A fit as a product: a constant, lookup tables, and the exponential of its numeric terms."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import polars as pl
+
+from polars_cred.fit import Fit, solved_of
+from polars_cred.glm.model import GLM, spec_of
+from polars_cred.inputs.keys import key, unify, with_user_names, with_working_names
+from polars_cred.inputs.source import column
+from polars_cred.models.crossed import Crossed
+from polars_cred.models.grouped import Grouped
+from polars_cred.models.hierarchical import Hierarchical
+from polars_cred.numerics.arrays import Floats
+from polars_cred.options import names, term_name
+from polars_cred.protocol import steps_of
+from polars_cred.rating.groups import GroupRater
+from polars_cred.rating.rater import read_numbers
+from polars_cred.rating.tables import Axis, RatingTable, Surface
+from polars_cred.tariff.cells import cells_of
+from polars_cred.tariff.lookups import Layer, Table
+from polars_cred.tariff.origins import is_remote, measured_from_origins
+
+Places = Mapping[tuple[str, str, str], pl.DataFrame]  # By place, longitude and latitude column.
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """One of the tables that multiply into a fit's rate."""
+
+    table: Table
+    has_base: bool = False  # An ordinary factor's, which has no rate for an unseen level.
+    surface: Surface | None = None
+    # The numeric columns that its relativities vary with, and the values at which they hold.
+    varies_with: Mapping[str, float] = field(default_factory=dict)
+    is_remote: bool = False  # They hold so far from the data that they mean nothing.
+    source: Fit | None = None
+
+    def at(self, rows: pl.DataFrame) -> Floats:
+        """The relativity that the fit charges each row, seen or not. NaN if it has none."""
+        found = self.table.find(self.table.codes(rows), rows.height)
+        values = self.table.values.take(found)
+        if self.surface is not None and len(new := np.flatnonzero(found < 0)):
+            values[new] = 1.0
+            if {self.surface.longitude, self.surface.latitude} <= set(rows.columns):
+                x = read_numbers(rows, self.surface.longitude)
+                y = read_numbers(rows, self.surface.latitude)
+                new = new[~np.isnan(x[new] + y[new])]
+                values[new] = np.exp(self.surface.at(x[new], y[new]))
+        return values
+
+
+@dataclass(frozen=True, eq=False)
+class Slope:
+    """A table of coefficients, each times the distance of every numeric column from its origin."""
+
+    table: Table
+    origins: Mapping[str, float]
+
+
+@dataclass(frozen=True, eq=False)
+class Product:
+    """A fit's rate, before any prior: `constant` × the terms × exp(the sum of the slopes).
+
+    Remote terms stand among the slopes too, and count only there.
+    """
+
+    constant: float
+    terms: tuple[Term, ...]
+    slopes: tuple[Slope, ...] = ()
+    has_base_rate: bool = True  # Otherwise the intercept is remote, and stands among the slopes.
+
+    @property
+    def origins(self) -> dict[str, float]:
+        """Where the constant and the terms hold."""
+        return {name: at for slope in self.slopes for name, at in slope.origins.items()}
+
+
+def prior_of(fit: Fit) -> str | None:
+    """The column that the fit's `prior=` names."""
+    return getattr(fit.model, "prior", None)
+
+
+def has_relativities(fit: Fit) -> bool:
+    """Whether the fit is a base rate times relativities."""
+    if isinstance(fit.model, GLM):
+        return spec_of(fit.model).link.name == "log"
+    if isinstance(fit.model, Crossed):
+        return fit.model.form == "multiplicative"
+    return is_one_lookup(fit) and prior_of(fit) is not None
+
+
+def is_one_lookup(fit: Fit) -> bool:
+    """Whether the fit's rate is its group's estimate, times any prior."""
+    return isinstance(fit.model, Grouped) and type(solved_of(fit).rater) is GroupRater
+
+
+def product_of(fit: Fit, places: Places) -> Product | None:
+    """The fit as a product, if it is one. A map's table gains the `places` that it lacks."""
+    if is_one_lookup(fit):
+        return Product(1.0, (Term(_hierarchy(fit)),))
+    if not has_relativities(fit):
+        return None
+    if isinstance(fit.model, GLM):
+        return _of_glm(fit, [_with_places(each, places) for each in solved_of(fit).rating_tables])
+    terms = []
+    for name, frame in steps_of(fit.model).relativities(solved_of(fit).solution).items():
+        keys = with_user_names(frame.drop("relativity")).schema
+        axes = [Axis(*each) for each in keys.items()]
+        terms.append(Term(_table(name, axes, frame, frame["relativity"].to_numpy(), 1.0)))
+    return Product(fit.structure["collective"][0], tuple(terms))
+
+
+def _table(
+    name: str, axes: Sequence[Axis], levels: pl.DataFrame, values: Floats, unseen: float | None
+) -> Table:
+    coded = {axis.column: cells_of(axis, levels[key(axis.column)]) for axis in axes}
+    layers = [(Layer({name: codes for name, (_, codes) in coded.items()}), values)]
+    if unseen is not None:
+        layers.append((Layer({}), np.array([unseen])))
+    return Table.of(name, {name: cells for name, (cells, _) in coded.items()}, layers)
+
+
+def _hierarchy(fit: Fit) -> Table:
+    """An unseen group takes its nearest known ancestor's estimate, or else its complement."""
+    model = fit.model
+    assert isinstance(model, Grouped)
+    over, by = names(model.over), names(model.by)
+    is_nested = isinstance(model, Hierarchical)
+    chain = [(fit.table, (*over, *by), "estimate")]
+    for depth in reversed(range(1, len(by) if is_nested else 1)):
+        chain.append((fit.tables[by[depth - 1]], (*over, *by[:depth]), "estimate"))
+    top = chain[-1][0]
+    firsts = top.filter(pl.struct(map(column, over)).is_first_distinct()) if over else top.head(1)
+    chain.append((firsts, over, "complement"))
+    lowest = chain[0][0]
+    cells = {n: cells_of(Axis(n, lowest.schema[n]), lowest[n])[0] for n in (*over, *by)}
+    layers = [
+        (Layer({name: cells[name].find(frame[name]) for name in keys}), frame[values].to_numpy())
+        for frame, keys, values in chain
+    ]
+    return Table.of(by[-1] if is_nested else term_name(by), cells, layers)
+
+
+@np.errstate(over="ignore")
+def _of_glm(fit: Fit, tables: Sequence[RatingTable]) -> Product:
+    tables, origins = measured_from_origins(tables)
+    constant, terms, slopes, has_base_rate = 1.0, [], [], True
+    for each in tables:
+        levels = each.levels if each.has_complement else each.levels.drop_nulls("coefficient")
+        logs = levels["coefficient"].cast(pl.Float64).to_numpy()
+        unseen = 0.0 if each.has_complement and each.surface is None else None
+        table = _table(each.name, each.axes, levels, logs, unseen)
+        alike = (other for other in tables if _columns(other) == _columns(each))
+        varies = {name: origins[name] for other in alike for name in other.numerics}
+        remote = bool(varies) and not each.numerics and is_remote(each)
+        if each.numerics or remote:
+            slopes.append(Slope(table, {name: origins[name] for name in each.numerics}))
+            has_base_rate &= bool(each.axes or each.numerics)
+        elif not each.axes:
+            constant *= math.exp(logs[0])
+        if each.axes and not each.numerics:
+            table = replace(table, values=np.exp(table.values))
+            terms.append(Term(table, not each.has_complement, each.surface, varies, remote, fit))
+    return Product(constant, tuple(terms), tuple(slopes), has_base_rate)
+
+
+def _columns(table: RatingTable) -> set[str]:
+    return {axis.column for axis in table.axes}
+
+
+def _with_places(table: RatingTable, places: Places) -> RatingTable:
+    if table.surface is None:
+        return table
+    name, x, y = columns = table.axes[0].column, table.surface.longitude, table.surface.latitude
+    if columns not in places:
+        return table
+    rows = places[columns]
+    new = with_working_names(rows.select(column(name)), [name]).with_columns(
+        coefficient=table.surface.at(rows[x].to_numpy(), rows[y].to_numpy())
+    )
+    both = pl.concat(unify(table.levels.select(new.columns), new, [name]))
+    return replace(table, levels=both.unique(key(name), keep="first", maintain_order=True))

@@ -1,0 +1,54 @@
+"""The card, quotes, explanations and SQL give what `rate` gives, on random tariffs."""
+
+import pickle
+from functools import cache
+
+import pytest
+from polars.testing import assert_frame_equal
+
+import polars_cred as pc
+from tests.tariff.agreement import (
+    assert_charges,
+    assert_quotes_and_steps,
+    by_the_card,
+    rated_one_by_one,
+)
+from tests.tariff.tariffs import MODELS, awkward_rows, random_tariff
+
+every_seed = pytest.mark.parametrize("seed", range(len(MODELS)))
+
+
+@cache
+def case(seed):
+    tariff, rows = random_tariff(seed), awkward_rows(seed)
+    expected = rated_one_by_one(tariff, rows)
+    assert sum(bool(each and each["estimate"]) for each in expected) > rows.height / 3
+    return tariff, rows, expected
+
+
+@every_seed
+def test_the_card(seed):
+    tariff, rows, expected = case(seed)
+    assert_charges(by_the_card(tariff, rows), expected)
+
+
+@every_seed
+def test_quotes_and_explanations(seed):
+    tariff, rows, _ = case(seed)
+    assert_quotes_and_steps(tariff, rows)
+    assert_quotes_and_steps(tariff, rows, ["base", "null", "error"][seed % 3])
+
+
+@every_seed
+def test_sql(seed, database):
+    tariff, rows, expected = case(seed)
+    assert_charges(database(tariff, rows), expected)
+
+
+@every_seed
+def test_a_saved_tariff(seed, tmp_path):
+    tariff = case(seed)[0]
+    tariff.save(tmp_path / "tariff.cred", updatable=False)
+    for copy in pc.load(tmp_path / "tariff.cred"), pickle.loads(pickle.dumps(tariff)):
+        assert_frame_equal(copy.card, tariff.card, check_exact=True)
+        assert repr(copy) == repr(tariff)
