@@ -30,7 +30,7 @@ class PerilCard:
     loadings: Mapping[str, float]
     tables: Sequence[tuple[Table, Factor]]  # Each with the factor that it came from.
     slopes: Mapping[str, Sequence[Slope]]  # By part.
-    priors: Sequence[str]  # Columns of the rows.
+    priors: Mapping[str, str]  # By part, a column of the rows.
     cover: str | None
 
 
@@ -48,7 +48,8 @@ def card_of(pricing: Pricing) -> Card:
 
 
 def _peril(name: str, peril: Peril) -> PerilCard:
-    factors, priors = dict(peril.factors), []
+    factors = dict(peril.factors)
+    priors: dict[str, str] = {}
     slopes: dict[str, Sequence[Slope]] = {}
     filling = [part.prior for part in peril.multiplied() if part.prior is not None]
     for part in peril.multiplied():
@@ -64,7 +65,7 @@ def _peril(name: str, peril: Peril) -> PerilCard:
         if product.slopes:
             slopes[_free(part.name, slopes, part)] = product.slopes
         if part.prior is None and (prior := prior_of(part.fit)) is not None:
-            priors.append(prior)
+            priors[_free(part.name, priors, part)] = prior
     tables = [(factor.on_card(title), factor) for title, factor in factors.items()]
     # A remote factor's table would be all ones, unless another fit or a change adds to it.
     tables = [(t, f) for t, f in tables if f.is_changed or not all(x.is_remote for x in f.terms)]

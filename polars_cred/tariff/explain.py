@@ -150,7 +150,7 @@ def _steps(
         yield _Step(table.name, values, levels)
     for slopes in peril.slopes.values():
         yield from _numeric_steps(slopes, batch, rated)
-    for name in peril.priors:
+    for name in peril.priors.values():
         yield _Step(name, read_numbers(batch, name))
 
 

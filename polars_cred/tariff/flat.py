@@ -61,7 +61,8 @@ def _peril(peril: PerilCard) -> Iterator[pl.DataFrame]:
                 number = {"column": name, "match": "number", "lower": origin}
                 rows = rows.with_columns(pl.lit(v).alias(f"{n}_{at}") for n, v in number.items())
             yield rows
-    yield from (_row("prior", name, None, name) for name in peril.priors)
+    for part, name in peril.priors.items():
+        yield _row("prior", name, None, name).with_columns(part=pl.lit(part))
     if peril.cover is not None:
         yield _row("cover", peril.cover, None, peril.cover)
 

@@ -127,7 +127,7 @@ def _peril(card: PerilCard) -> Callable[[Values, bool], float]:
                     term *= _number(values[name]) - origin
                 exponent += term
             rate *= math.exp(exponent) if abs(exponent) < LARGEST_EXPONENT else math.nan
-        for name in card.priors:
+        for name in card.priors.values():
             rate *= prior if (prior := _number(values[name])) > 0 else math.nan
         if cover < 0 or not math.isfinite(rate):
             raise _UnusualError

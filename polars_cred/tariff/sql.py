@@ -103,7 +103,7 @@ class _Query:
                 tables.append(slope.table)
             exponent = _chain(exp.Add, terms)
             parts.append(when(_is_below(exponent.copy(), LARGEST_EXPONENT), call("EXP", exponent)))
-        parts += [_if_sound(self._number(name, True), exp.GT) for name in card.priors]
+        parts += [_if_sound(self._number(name, True), exp.GT) for name in card.priors.values()]
         rate = _chain(exp.Mul, parts)
         checks = (self._check(cells) for table in tables for cells in table.cells.values())
         if distinct := list(dict.fromkeys(each for each in checks if each is not None)):

@@ -154,7 +154,12 @@ class Tariff:
         return tariff_of(rebased(self._pricing, levels, reason))
 
     def with_places(self, frame: Frame, *, reason: str | None = None) -> Tariff:
-        """List the frame's places, by their coordinates, in the tables of the `Spatial` terms."""
+        """List the frame's places, by their coordinates, in the tables of the `Spatial` terms.
+
+        >>> pc.Tariff({"fee": 10}).with_places(pl.DataFrame())
+        Traceback (most recent call last):
+        polars_cred.errors.CredError: This tariff has no map to list places on...
+        """
         return tariff_of(with_places(self._pricing, LocalSource(frame), reason))
 
     def gross_up(
