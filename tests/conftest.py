@@ -33,8 +33,7 @@ def real_data():
 LIMITS = {
     "batch_rows": "inputs.source._BATCH_ROWS",
     "least_batch_rows": "inputs.source._LEAST_BATCH_ROWS",
-    "slab_rows": "inputs.source._SLAB_ROWS",
-    "rows_before_slabs": "inputs.slabs._MOST_ROWS_KEPT",
+    "slab_rows": "inputs.slabs._SLAB_ROWS",
     "spare_claim_pairs": "claims.join.SPARE_PAIRS",
     "spool_bytes": "validation.spool.MEMORY_BYTES",
     "sorted_in_memory": "validation.sorting.BLOCKS_IN_MEMORY",

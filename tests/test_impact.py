@@ -58,7 +58,7 @@ def test_zeros_blank_rows_and_large_integers():
 
 def test_any_names_and_many_keys_in_slabs(book, limits):
     expected = book.cred.impact("new", "old", by=["postcode", "fuel"])
-    limits(slab_rows=700, rows_before_slabs=0)
+    limits(slab_rows=700)
     renamed = book.rename({"postcode": "is_new", "fuel": "^b.*$", "new": "current", "old": "*"})
     table = renamed.lazy().cred.impact("current", "*", by=["is_new", "^b.*$"])
     assert_frame_equal(table.rename({"is_new": "postcode", "^b.*$": "fuel"}), expected)

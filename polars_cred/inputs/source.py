@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import suppress
 from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
 import polars as pl
 
 from polars_cred.errors import CredError
 from polars_cred.glm.core.stores import SpilledStore, Store
-from polars_cred.inputs.slabs import TooManyKeysError, summed_in_slabs, watching
+from polars_cred.inputs.slabs import summed_in_slabs
 from polars_cred.progress import progress
 
 if TYPE_CHECKING:
@@ -21,7 +20,7 @@ Step = Callable[[pl.LazyFrame], pl.LazyFrame]
 
 # No working column starts with this, so a user's key may have any name.
 KEY_PREFIX = "key:"
-_BATCH_ROWS, _SLAB_ROWS = 1 << 19, 1 << 22
+_BATCH_ROWS = 1 << 19
 _LEAST_BATCH_ROWS = 1 << 15
 
 
@@ -37,7 +36,8 @@ class Source(Protocol):
     def sums(self, step: Step, keys: Sequence[str], columns: Sequence[str]) -> pl.DataFrame:
         """Run a step that reads these columns, and gives one row per key.
 
-        Across parts of the data its numbers must add up; of its text the least is kept.
+        Across parts of the data its numbers must add up; of its text the least is kept. It must
+        not branch, since the rows pass once.
         """
 
     def cell_rows(self, cells: CellLayout) -> Iterator[pl.DataFrame]:
@@ -60,10 +60,7 @@ class LocalSource:
 
     def sums(self, step: Step, keys: Sequence[str], columns: Sequence[str]) -> pl.DataFrame:
         rows = self.frame.select(map(column, columns))
-        grouped_by = [column(name) for name in columns if KEY_PREFIX + name in keys]
-        with suppress(TooManyKeysError):
-            return step(watching(rows, grouped_by)).collect(engine="streaming")
-        return summed_in_slabs(_batches(rows, _SLAB_ROWS), step, keys)
+        return summed_in_slabs(_batches(rows, None), rows.collect_schema(), step, keys)
 
     def batches(self, step: Step) -> Iterator[pl.DataFrame]:
         """Run a row-by-row step."""

@@ -40,24 +40,14 @@ def test_a_fit_reads_the_rows_once(case):
 
 
 @pytest.mark.parametrize("case", CASES, ids=str)
-def test_starting_again_in_slabs_changes_nothing(case, limits):
+def test_summing_in_slabs_changes_nothing_and_reads_once(case, limits):
     whole = clean_fit(case)
-    limits(rows_before_slabs=-1)
     limits(slab_rows=ROWS.height // 7)
-    fit = case.fit(ROWS.sample(fraction=1, shuffle=True, seed=0))
+    frame, read = watched(ROWS.sample(fraction=1, shuffle=True, seed=0))
+    fit = case.fit(frame)
+    assert sum(read) == ROWS.height
     assert_same(fit.table, whole.table)
     assert fit.statistics["rows"] == whole.statistics["rows"]
-
-
-@pytest.mark.parametrize(("fleets", "starts_again"), [(5000, False), (50_000, True)])
-def test_only_scattered_keys_start_again(fleets, starts_again, limits):
-    limits(rows_before_slabs=1000)
-    row = pl.int_range(200_000)
-    rows = pl.select(fleet=row % fleets, claims=row % 3, exposure=1.0 + row % 7)
-    frame, read = watched(rows)
-    fit = frame.cred.fit(pc.BuhlmannStraub("fleet", total="claims", weight="exposure", k=1))
-    assert (sum(read) > rows.height) == starts_again
-    assert fit.table["weight"].sum() == rows["exposure"].sum()
 
 
 @lazy_cases
