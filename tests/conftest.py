@@ -36,6 +36,7 @@ LIMITS = {
     "slab_rows": "inputs.slabs._SLAB_ROWS",
     "spare_claim_pairs": "claims.join.SPARE_PAIRS",
     "spool_bytes": "validation.spool.MEMORY_BYTES",
+    "shelf_bytes": "validation.shelf.MEMORY_BYTES",
     "sorted_in_memory": "validation.sorting.BLOCKS_IN_MEMORY",
     "spark_batch_rows": "spark.columns._GATHERED_ROWS",
     "simulated_part_rows": "datasets.parts.PART_ROWS",

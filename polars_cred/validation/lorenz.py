@@ -15,36 +15,35 @@ from polars_cred.validation.sorting import SortedBlocks
 
 def _stretches(blocks: SortedBlocks) -> Iterator[Floats]:
     """The curve's corners, a stretch at a time. Each starts where the one before ended."""
-    reached = np.zeros_like(blocks.totals)
+    reached = np.zeros((len(blocks.totals), 1))
     for matrix in blocks:
-        stretch = np.zeros((len(matrix) + 1, len(reached)))
-        np.cumsum(matrix[:, 1:], axis=0, out=stretch[1:])
+        stretch = np.zeros((len(reached), 1 + matrix.shape[1]))
+        np.cumsum(matrix[1:], axis=1, out=stretch[:, 1:])
         stretch += reached
-        reached = stretch[-1].copy()
+        reached = stretch[:, -1:]
         yield stretch
 
 
 def corners(blocks: SortedBlocks, most: int) -> Floats | None:
-    """The whole curve from the origin, or None if it has more corners than this."""
-    found = np.zeros((1, len(blocks.totals)))
+    """The whole curve from the origin, as (values, corners), or None if it has more than `most`."""
+    found = np.zeros((len(blocks.totals), 1))
     for stretch in _stretches(blocks):
-        found = np.concatenate([found, stretch[1:]])
-        if len(found) > most:
+        found = np.hstack([found, stretch[:, 1:]])
+        if found.shape[1] > most:
             return None
     return found
 
 
 def at_equal_weights(blocks: SortedBlocks, steps: int) -> Floats:
-    """The curve at the origin and after each of so many steps of equal weight."""
+    """The curve at the origin and after each step of equal weight, as (values, steps + 1)."""
     weights = np.linspace(0, blocks.totals[0], steps + 1)
-    curve = np.zeros((steps + 1, len(blocks.totals)))
+    curve = np.zeros((len(blocks.totals), steps + 1))
     for stretch in _stretches(blocks):
-        first, end = np.searchsorted(weights, stretch[[0, -1], 0], side="right")
-        if first < end:
-            for index, sums in enumerate(stretch.T):
-                curve[first:end, index] = np.interp(weights[first:end], stretch[:, 0], sums)
+        first, end = np.searchsorted(weights, stretch[0, [0, -1]], side="right")
+        for points, sums in zip(curve, stretch, strict=True):
+            points[first:end] = np.interp(weights[first:end], stretch[0], sums)
         # Rounding can leave the last corner just short of the last step.
-        curve[-1] = stretch[-1]
+        curve[:, -1] = stretch[:, -1]
     return curve
 
 
@@ -56,9 +55,9 @@ def gini_of(blocks: SortedBlocks) -> float:
     weight, total = blocks.totals[:2]
     passed = gini = 0.0
     for matrix in blocks:
-        shares = matrix[:, 1] / weight
+        shares = matrix[1] / weight
         through = passed + np.cumsum(shares)
         below, above = through - shares, 1 - through
-        gini += np.sum(matrix[:, 2] / total * (below - above))
+        gini += np.sum(matrix[2] / total * (below - above))
         passed = through[-1]
     return float(gini)

@@ -17,6 +17,7 @@ from polars_cred.inputs.usable import layout_of, require_count, usable_batches
 from polars_cred.options import Invalid, require_names
 from polars_cred.protocol import response_of
 from polars_cred.validation import lorenz
+from polars_cred.validation.quantiles import arrays, condensed
 from polars_cred.validation.sorting import SortedBlocks
 
 _MOST_POINTS = 1_000_000
@@ -124,12 +125,15 @@ def gain(
     require_names("prediction", (prediction,))
     require_count("points", points, 2, _MOST_POINTS + 1)
     response = response_of(ratio, total, weight)
-    with _ranked(frame, (prediction,), -number(prediction), response, invalid) as blocks:
+    with _ranked(
+        frame, (prediction,), -number(prediction), response, invalid, points - 1
+    ) as blocks:
         _require_shares(blocks, response)
         curve = lorenz.corners(blocks, points)
         if curve is None:
             curve = lorenz.at_equal_weights(blocks, points - 1)
-    return pl.DataFrame(curve / curve[-1], ["weight_share", "observed_share"], orient="row")
+    weight_share, observed_share = curve / curve[:, -1:]
+    return pl.DataFrame({"weight_share": weight_share, "observed_share": observed_share})
 
 
 def gini(
@@ -199,8 +203,8 @@ def _bands(
 ) -> pl.DataFrame:
     require_count("bins", bins, 1, _MOST_POINTS)
     columns = tuple(predictions.values())
-    with _ranked(frame, columns, order, response, invalid, summed=columns) as blocks:
-        weights, *sums = np.diff(lorenz.at_equal_weights(blocks, bins), axis=0).T
+    with _ranked(frame, columns, order, response, invalid, bins, summed=columns) as blocks:
+        weights, *sums = np.diff(lorenz.at_equal_weights(blocks, bins))
     means = dict(zip(["observed", *predictions], sums / weights, strict=True))
     equal = np.full(bins, blocks.totals[0] / bins)
     return pl.DataFrame({"bin": np.arange(1, bins + 1, dtype=np.int64), "weight": equal, **means})
@@ -213,22 +217,33 @@ def _ranked(
     order: pl.Expr,
     response: Response,
     invalid: Invalid,
+    steps: int | None = None,
     summed: tuple[str, ...] = (),
 ) -> Iterator[SortedBlocks]:
-    """Blocks of weight, observed total, and the total that each of `summed` expects."""
+    """Blocks of weight, observed total, and the total that each of `summed` expects.
+
+    With `steps`, they serve only to read a curve at so many steps of equal weight.
+    """
     source, distinct = LocalSource(frame), tuple(dict.fromkeys(predictions))
     require_numbers(source, distinct)
     # As keys too, so that a row with a prediction is never taken for a blank one.
     layout = layout_of(distinct, response, invalid, distinct)
     weight = raw_weight(response)
     values = [weight, raw_total(response), *(weight * number(name) for name in summed)]
-    columns = [each.alias(str(index)) for index, each in enumerate([order, *values])]
-    with closing(SortedBlocks(len(values))) as blocks:
+    columns = [order, *values]
+    numbers = [number(name).meta.output_name() for name in layout.numbers]
+
+    def batches() -> Iterator[pl.DataFrame]:
         for batch in usable_batches(source, layout):
             if len(predictions) > 1:
                 _require_quotient(batch, distinct)
-            with np.errstate(over="ignore", invalid="ignore"):
-                blocks.add(*(each.to_numpy() for each in batch.select(columns)))
+            yield batch[numbers]
+
+    with closing(SortedBlocks(len(values))) as blocks:
+        with np.errstate(over="ignore", invalid="ignore"):
+            every_row = (arrays(batch, columns) for batch in batches())
+            for rows in every_row if steps is None else condensed(batches(), columns, steps):
+                blocks.add(*rows)
         if not np.isfinite(blocks.totals).all():
             raise CredError(
                 f"The sums of {response.column!r} or of its prediction overflow. Look for huge "
@@ -239,8 +254,8 @@ def _ranked(
 
 def _require_quotient(batch: pl.DataFrame, predictions: tuple[str, ...]) -> None:
     for name in predictions:
-        negative = batch.select(number(name).filter(number(name) < 0)).to_series()
-        if len(negative):
+        values = batch[number(name).meta.output_name()]
+        if len(negative := values.filter(values < 0)):
             raise CredError(
                 f"Column {name!r} is negative in at least {counted(len(negative), 'row')}, such as "
                 f"{negative[0]}, so the quotient of the predictions puts them in no order. Floor "

@@ -45,8 +45,7 @@ def exact_bands(rows, order, bins):
 
 @pytest.fixture
 def small_memory(limits):
-    limits(batch_rows=70)
-    limits(sorted_in_memory=100)
+    limits(batch_rows=70, sorted_in_memory=100, shelf_bytes=3000)
 
 
 @pytest.fixture
@@ -126,25 +125,74 @@ def test_sorting_on_disk_in_any_row_order_changes_nothing(
     request.getfixturevalue("small_memory")
     for got, expected in zip(results(rows.sort(order).lazy()), in_memory, strict=True):
         assert_frame_equal(got, expected, rel_tol=1e-11, abs_tol=1e-13)
-    assert temporary_files or (decimals, order) == (1, "rate")
+    assert temporary_files
     assert all(file.closed for file in temporary_files)
 
 
-def test_an_error_after_spilling_closes_the_file(small_memory, temporary_files):
+AWKWARD_RATES = {
+    "alike in all but their last bits": lambda u: 1 + np.floor(u * 300) * 2.0**-52,
+    "alike, beside huge ones": lambda u: np.where(u < 0.9, 1 + u * 1e-12, (u - 0.95) * 1e300),
+    "of both signs and any size": lambda u: np.sign(np.sin(1e4 * u)) * 10 ** (600 * u - 300),
+    "zeros of both signs, and tiny": lambda u: np.round(8 * u - 4) * 1e-44,
+    "half of them the same": lambda u: np.where(u < 0.45, 0.7, u),
+    "in close pairs": lambda u: np.ceil(u * 8) + 1e-9 * (np.sin(1e4 * u) > 0),
+}
+
+
+@pytest.mark.parametrize("rates", AWKWARD_RATES)
+@pytest.mark.parametrize("on_disk", [False, True])
+def test_awkward_rates_are_ranked_exactly(rates, on_disk, request):
+    if on_disk:
+        request.getfixturevalue("small_memory")
+    rng = np.random.default_rng(2)
+    rate = AWKWARD_RATES[rates](rng.random(700))
+    claims, exposure = rng.integers(-1, 5, 700), rng.gamma(0.5, 2, 700)
+    rows = pl.DataFrame({"rate": rate, "claims": claims, "exposure": exposure})
+    place = np.unique(rate, return_inverse=True)[1]
+    x, y = (np.r_[0, np.cumsum(np.bincount(place, each))] for each in (exposure, claims))
+
+    pairs = claims @ np.sign(place[:, None] - place) @ exposure
+    assert rows.cred.gini("rate", **RESPONSE) == pytest.approx(pairs / x[-1] / y[-1], abs=1e-13)
+    observed = np.diff(np.interp(np.linspace(0, x[-1], 8), x, y)) * 7 / x[-1]
+    np.testing.assert_allclose(rows.cred.lift("rate", bins=7, **RESPONSE)["observed"], observed)
+    whole = np.column_stack([1 - x / x[-1], 1 - y / y[-1]])[::-1]
+    np.testing.assert_allclose(rows.cred.gain("rate", points=len(x), **RESPONSE), whole, atol=1e-13)
+    steps = np.linspace(0, 1, len(x) - 1)
+    read = np.column_stack([steps, np.interp(steps, *whole.T)])
+    got = rows.cred.gain("rate", points=len(steps), **RESPONSE)
+    np.testing.assert_allclose(got, read, atol=1e-12)
+
+
+@pytest.mark.parametrize("method", ["lift", "gain", "gini"])
+def test_the_rows_are_read_once(method, small_memory):
+    read = []
+
+    def note(batch):
+        read.append(batch.height)
+        return batch
+
+    rows = portfolio(500).lazy().map_batches(note, streamable=True)
+    getattr(rows.cred, method)("rate", **RESPONSE)
+    assert sum(read) == 500
+
+
+@pytest.mark.parametrize("method", ["lift", "gini"])
+def test_an_error_after_spilling_closes_the_file(method, small_memory, temporary_files):
     rows = pl.concat([portfolio(500), portfolio(1).with_columns(rate=np.inf)])
     with pytest.raises(pc.CredError, match="'rate' is infinite: 1 row"):
-        rows.cred.gini("rate", **RESPONSE)
+        getattr(rows.cred, method)("rate", **RESPONSE)
     assert [file.closed for file in temporary_files] == [True]
 
 
-def test_a_full_disk_is_a_clear_error(small_memory, monkeypatch):
+@pytest.mark.parametrize("method", ["lift", "gini"])
+def test_a_full_disk_is_a_clear_error(method, small_memory, monkeypatch):
     class FullDisk(io.BytesIO):
         def write(self, content):
             raise OSError(errno.ENOSPC, "No space left on device")
 
     monkeypatch.setattr(tempfile, "TemporaryFile", lambda **options: FullDisk())
     with pytest.raises(pc.CredError, match=r"No space left on device.*TMPDIR"):
-        portfolio(500).cred.lift("rate", **RESPONSE)
+        getattr(portfolio(500).cred, method)("rate", **RESPONSE)
 
 
 def test_a_ratio_gives_what_its_total_does_under_any_names():
