@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from benchmarks.data import Data
+from benchmarks.data import FACTORS, Data
 
 MILLION = 1_000_000
 LARGE, PANEL = Data(100 * MILLION), Data(10 * MILLION, MILLION, panel=True)
@@ -31,6 +31,15 @@ class Case:
 
 def _bare(*keys: str, also: tuple[str, ...] = ()) -> Job:
     return Job("bare group-by", "peers.bare_polars:group_by", {"keys": list(keys), "also": also})
+
+
+def _floor(*keys: str, also: tuple[str, ...] = ()) -> Job:
+    """Where a job must read other columns than the bare group-by does."""
+    return replace(_bare(*keys, also=also), label="summing the job's own columns")
+
+
+def _ranking(method: str, predictions: tuple[str, ...]) -> Job:
+    return Job(method, "jobs:ranking", {"method": method, "predictions": predictions})
 
 
 def _table(label: str, method: str, **arguments: Any) -> Job:
@@ -119,7 +128,9 @@ def _models() -> Iterator[Case]:
 
 
 def _pipelines() -> Iterator[Case]:
-    yield Case("glm: 100M rows, 5,000 levels", LARGE, [_bare("fleet"), _GLM])
+    yield Case(
+        "glm: 100M rows, 5,000 levels", LARGE, [_bare("fleet"), _floor(*FACTORS, "postcode"), _GLM]
+    )
     wide = {"numeric": "mileage", "credibility": ["postcode", "model"]}
     sizes = [Job(f"{n}M rows", "jobs:glm", wide, True, Data(n * MILLION)) for n in (10, 100)]
     yield Case("glm: a numeric term, two credibility factors", LARGE, sizes)
@@ -137,10 +148,11 @@ def _pipelines() -> Iterator[Case]:
     yield Case("update: 1% more than 100M rows", LARGE, [refit, update])
     folds = Job("five folds", "jobs:cross_validate")
     yield Case("validation: GLM, 1M rows", Data(MILLION), [_GLM, folds])
-    ranks = [
-        Job(method, "jobs:ranking", {"method": method}, once=True) for method in ("lift", "gini")
-    ]
-    yield Case("validation: 100M rows", LARGE, [_bare("fleet"), *ranks])
+    one, two = ("true_frequency",), ("true_frequency", "true_severity")
+    ranks = [_ranking(method, one) for method in ("lift", "gain", "gini")]
+    yield Case("validation: 100M rows", LARGE, [_bare("fleet"), _floor(also=one), *ranks])
+    jobs = [_bare("fleet"), _floor(also=two), _ranking("double_lift", two)]
+    yield Case("validation: 100M rows, two predictions", LARGE, jobs)
 
 
 def _renewals() -> Iterator[Case]:

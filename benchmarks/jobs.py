@@ -47,8 +47,8 @@ def cross_validate(data: Data) -> Timed:
     return _warmed(data, lambda rows: pc.cred(rows).cross_validate({"glm": _glm(data)}, folds=5))
 
 
-def ranking(data: Data, method: str) -> Timed:
-    return lambda: getattr(pc.cred(data.scan()), method)("true_frequency", **CLAIMS)
+def ranking(data: Data, method: str, predictions: list[str]) -> Timed:
+    return lambda: getattr(pc.cred(data.scan()), method)(*predictions, **CLAIMS)
 
 
 def rate(data: Data, with_glm: bool) -> Timed:
