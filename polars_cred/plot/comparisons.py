@@ -16,7 +16,7 @@ from polars_cred.glm.model import GLM
 from polars_cred.numerics.arrays import Floats
 from polars_cred.options import names
 from polars_cred.plot import parts
-from polars_cred.plot.terms import Effects, credibility_terms, effect_terms
+from polars_cred.plot.terms import Effects, credibility_terms, effect_terms, weight_of
 from polars_cred.protocol import Model
 from polars_cred.solved import Solved
 
@@ -65,11 +65,13 @@ def histogram(name: str, effects: Effects) -> LayerChart:
     )
     x = alt.X("from:Q", title=effects.measure, scale=alt.Scale(zero=False, nice=False))
     y = alt.Y("share:Q", axis=alt.Axis(format="%"))
-    scale = alt.Scale(domain=["levels", "weight"], range=[parts.PALE, parts.BLUE])
-    colour = alt.Color("of:N", scale=scale, legend=alt.Legend(title=None, orient="top"))
-    base = parts.drawn(bands).encode(x=x, x2="to", y=y, color=colour, tooltip=parts.tooltip(bands))
-    bars = base.transform_calculate(share="datum.levels", of="'levels'").mark_rect(stroke="white")
-    ticks = base.transform_calculate(share="datum.weight", of="'weight'").mark_rule(strokeWidth=2)
+    colours, captions = {"levels": parts.PALE, "weight": parts.BLUE}, {"weight": effects.weight}
+    base = parts.drawn(bands).encode(x=x, x2="to", y=y, tooltip=parts.tooltip(bands))
+    bars, ticks = (
+        parts.series(base.transform_calculate(share=f"datum.{field}"), field, colours, captions)
+        for field in colours
+    )
+    bars, ticks = bars.mark_rect(stroke="white"), ticks.mark_rule(strokeWidth=2)
     layers = [bars.encode(y2=alt.datum(0)), ticks]
     if effects.neutral is not None:
         layers.append(parts.rule(x=effects.neutral))
@@ -77,7 +79,7 @@ def histogram(name: str, effects: Effects) -> LayerChart:
     notes = [f"Of {len(values):,} levels, the middle 90% lie from {low:,.3g} to {high:,.3g}"]
     if beyond := int((inside != values).sum()):
         notes.append(f"Far out, and counted at the edge: {beyond:,}")
-    return parts.finished(alt.layer(*layers), f"Spread of relativities: {name}", notes)
+    return parts.finished(parts.layered(*layers), f"Spread of relativities: {name}", notes)
 
 
 def _edges(low: float, high: float, count: int) -> Floats:
@@ -120,7 +122,7 @@ def _rebased(name: str, ours: pl.DataFrame, plain: pl.DataFrame) -> pl.DataFrame
     return rows.with_columns((relativity * scale).alias("plain GLM")).drop("relativity")
 
 
-def side_by_side(name: str, levels: pl.DataFrame) -> LayerChart:
+def side_by_side(name: str, levels: pl.DataFrame, fit: Solved) -> LayerChart:
     """Both relativities of each level, from the lightest level to the heaviest."""
     alt = parts.altair()
     rows, notes = parts.thinned(levels.filter(pl.col("weight") > 0))
@@ -130,9 +132,13 @@ def side_by_side(name: str, levels: pl.DataFrame) -> LayerChart:
         notes.append(f"Far out, and drawn at the edge: {beyond:,}")
     if lacking := rows["plain GLM"].null_count():
         notes.append(f"Levels without a relativity in the plain GLM: {lacking:,}")
-    is_named = rows.height <= _MOST_NAMED
+    is_named, weight = rows.height <= _MOST_NAMED, weight_of(fit, name)
     by_weight = alt.X("weight:Q", scale=alt.Scale(type="log", nice=False, padding=12))
-    x = parts.level_axis(rows, name) if is_named else by_weight.axis(grid=False)
+    x = (
+        parts.level_axis(rows, name)
+        if is_named
+        else by_weight.axis(grid=False, title=parts.safe(weight))
+    )
     scale = alt.Scale(domain=within, clamp=True, nice=False, padding=12)
     axis = alt.Axis(title="relativity", orient="left", grid=True)
     base = parts.drawn(rows).encode(x=x, tooltip=parts.tooltip(rows))
@@ -142,6 +148,8 @@ def side_by_side(name: str, levels: pl.DataFrame) -> LayerChart:
         for field in _COLOURS
     ]
     layers.append(parts.rule(y=1.0))
-    chart = parts.over_weight_bars(base, layers, rows) if is_named else alt.layer(*layers)
+    chart = (
+        parts.over_weight_bars(base, layers, rows, weight) if is_named else parts.layered(*layers)
+    )
     notes.insert(0, "The plain GLM's relativities are rescaled to the same weighted mean")
     return parts.finished(chart, f"Credibility against the plain GLM: {name}", notes)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -26,7 +27,7 @@ _THIN = 0.002  # Steps are pooled until their observed point rests on this share
 
 @dataclass(frozen=True)
 class Ruler:
-    """Where bands lie on an axis. The two open ones get the width of a typical band."""
+    """Where bands lie on an axis. The two open ones are as wide as their neighbours."""
 
     first: int  # The lowest band that is drawn.
     limits: Floats  # (bands drawn + 1,). Dates are in milliseconds, as Vega has them.
@@ -45,10 +46,11 @@ class Ruler:
             else:
                 break
         alone = 365 * 86_400_000 if is_temporal else abs(edges[0]) / 2 or 1.0
-        width = float(np.median(np.diff(edges))) if len(edges) > 1 else alone
-        # Ages and values do not run below 0.
-        start = edges[0] - width if is_temporal or edges[0] <= 0 else max(edges[0] - width, 0)
-        return cls(first, np.concatenate([[start], edges, [edges[-1] + width]]), is_temporal)
+        widths = np.diff(edges) if len(edges) > 1 else np.array([alone])
+        start = edges[0] - widths[0]
+        if not is_temporal and edges[0] > 0:
+            start = max(start, 0)  # Ages and values do not run below 0.
+        return cls(first, np.concatenate([[start], edges, [edges[-1] + widths[-1]]]), is_temporal)
 
     def placed(self, rows: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
         """The rows on the axis, in order of `band` and with `from` and `to`; and the other rows."""
@@ -88,13 +90,12 @@ def off_axis(rows: pl.DataFrame) -> list[str]:
 
 def curve(name: str, effects: Effects, bands: Bands) -> LayerChart:
     """The relativity and its interval, over what was observed and the weight."""
-    alt, ruler = parts.altair(), Ruler.of(bands)
+    ruler = Ruler.of(bands)
     rows, apart = ruler.placed(effects.rows)
     notes = off_axis(apart) + [ONE_WAY] * effects.has_others
-    is_pooled = rows.height > _MOST_BARS
-    bars = _equal_steps(rows) if is_pooled else rows
-    points = _observed(bars, _THIN if is_pooled else 0)
-    within = span(rows, points["observed"], notes)
+    bars = bars_of(rows, ruler)
+    points = _observed(bars, _THIN if rows.height > _MOST_BARS else 0)
+    within = span(rows, points["observed"], effects.neutral, notes)
 
     def layer(table: pl.DataFrame, series: str, field: str) -> Any:
         y = parts.value_axis(field, effects.measure, within)
@@ -113,10 +114,23 @@ def curve(name: str, effects: Effects, bands: Bands) -> LayerChart:
         .mark_rect(opacity=0)
         .encode(x=ruler.x("from", name), x2="to", tooltip=parts.tooltip(hover)),
     ]
-    base = parts.drawn(bars.select("from", "to", "weight"))
-    base = base.encode(x=ruler.x("from", name), x2="to", y2=alt.datum(0), stroke=alt.value("white"))
-    chart = parts.over_weight_bars(base, layers, bars, effects.weight)
+    chart = over_bars(layers, bars, ruler, name, effects.weight)
     return parts.finished(chart, f"Relativities: {name}", notes)
+
+
+def bars_of(rows: pl.DataFrame, ruler: Ruler) -> pl.DataFrame:
+    """`from`, `to`, `weight` and `observed` of placed rows: by band, or if many by step."""
+    bars = _equal_steps(rows) if rows.height > _MOST_BARS else rows
+    return bars.select(pl.col("from", "to").clip(*ruler.limits[[0, -1]]), "weight", "observed")
+
+
+def over_bars(
+    layers: Sequence[Any], bars: pl.DataFrame, ruler: Ruler, name: str, weight: str
+) -> Any:
+    """The layers, above the bars of weight."""
+    alt = parts.altair()
+    base = parts.drawn(bars).encode(x=ruler.x("from", name), x2="to", y2=alt.datum(0))
+    return parts.over_weight_bars(base.encode(stroke=alt.value("white")), layers, bars, weight)
 
 
 def _equal_steps(rows: pl.DataFrame) -> pl.DataFrame:

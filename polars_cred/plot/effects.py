@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 COLOURS = {"value": parts.BLUE, "observed": parts.ORANGE}
 CAPTIONS = {"value": "fitted, with 95% interval", "observed": "observed"}
 ONE_WAY = "Observed is not adjusted for the other factors"
+FLAT = 0.95, 1.05  # Always on an axis of relativities, so that a flat term looks flat.
 _TAIL = 0.05  # The share at either end in which far outliers are drawn at the edge.
 
 
@@ -25,7 +26,7 @@ def by_level(name: str, effects: Effects, groups: str | None, top: int | None) -
     joined = effects.is_ordinary and not notes
     x = parts.level_axis(rows, groups or name)
     base = parts.drawn(rows).encode(x=x, tooltip=parts.tooltip(rows))
-    within = span(rows, rows["observed"], notes)
+    within = span(rows, rows["observed"], effects.neutral, notes)
     has_interval = rows["lower"].is_finite().any()
     captions = CAPTIONS if has_interval else {"value": "fitted"}
     colours = COLOURS if rows["observed"].is_finite().any() else {"value": parts.BLUE}
@@ -47,15 +48,17 @@ def by_level(name: str, effects: Effects, groups: str | None, top: int | None) -
     return parts.finished(chart, f"Relativities: {name}", notes, parts.width_for(rows))
 
 
-def span(rows: pl.DataFrame, observed: pl.Series, notes: list[str]) -> tuple[float, float] | None:
+def span(
+    rows: pl.DataFrame, observed: pl.Series, neutral: float | None, notes: list[str]
+) -> tuple[float, float] | None:
     """The range for the axis: every `value`, and the bulk of the rest. A note says if that cuts."""
     values = rows["value"].filter(rows["value"].is_finite())
     rest = pl.concat([values, rows["lower"], rows["upper"], observed])
     rest = rest.filter(rest.is_finite())
     if rest.is_empty():
         return None
-    low, high = parts.bulk(rest, _TAIL)
-    low, high = min([low, *values]), max([high, *values])
+    shown = [*parts.bulk(rest, _TAIL), *values, *(FLAT if neutral == 1 else ())]
+    low, high = min(shown), max(shown)
     if not rest.is_between(low, high).all():
         notes.append("What lies far out is drawn at the edge")
     return low, high

@@ -101,9 +101,8 @@ class FitPlot:
         >>> chart = fit.plot.against(rows.cred.fit(pc.GLM(["region"], **counts)))
         """
         none = "This fit has no credibility factor with relativities. Swap the two fits."
-        return parts.panels(
-            comparisons.paired(self._fit, plain), term, comparisons.side_by_side, none
-        )
+        draw = partial(comparisons.side_by_side, fit=self._fit)
+        return parts.panels(comparisons.paired(self._fit, plain), term, draw, none)
 
 
 def _estimates(name: str, rows: pl.DataFrame, fit: Solved) -> LayerChart:
@@ -185,12 +184,10 @@ def _having(levels: pl.DataFrame, drawable: pl.Expr) -> tuple[pl.DataFrame, list
 
 def _relativities(name: str, effects: Effects, groups: str | None, top: int | None) -> LayerChart:
     """The chart that suits the term. Asking for the heaviest levels asks for them by name."""
-    rows = effects.rows
-    if top is None:
-        if "across" in rows.columns and rows.height <= surfaces.MOST_CELLS:
-            return surfaces.heat_map(name, effects)
-        if effects.surface is not None and rows["longitude"].count():
-            return surfaces.place_map(name, effects, effects.surface)
-        if "band" in rows.columns and (bands := effects.axes[0].bands) and len(bands) > 1:
-            return curve(name, effects, bands)
+    if top is None and surfaces.suits_a_grid(effects):
+        return surfaces.heat_map(name, effects)
+    if top is None and effects.surface is not None:
+        return surfaces.place_map(name, effects)
+    if top is None and effects.bands is not None:
+        return curve(name, effects, effects.bands)
     return by_level(name, effects, groups, top)

@@ -92,7 +92,9 @@ def series(
     # As JSON, users' text is a string in Vega's expressions, whatever it holds.
     texts = json.dumps([safe((captions or {}).get(name, name)) for name in colours])
     named = f"{texts}[indexof({json.dumps(list(colours))}, datum.value)]"
-    legend = alt.Legend(title=None, orient="top", labelExpr=named, labelLimit=WIDTH // len(colours))
+    legend = alt.Legend(
+        title=None, orient="top", labelExpr=named, symbolOpacity=1, labelLimit=WIDTH // len(colours)
+    )
     colour = alt.Color("series:N", scale=scale, legend=legend)
     return chart.transform_calculate(series=repr(field)).encode(color=colour)
 
@@ -131,7 +133,7 @@ def panels(
     none: str,
 ) -> LayerChart | ConcatChart:
     """The chart of one term, or a panel for each. `none` is the error if there are no terms."""
-    alt = altair()
+    altair()
     if not terms:
         raise CredError(none)
     if term is not None:
@@ -139,10 +141,14 @@ def panels(
         return draw(term, terms[term])
     if len(terms) > _MOST_TERMS:
         raise CredError(f"There are {len(terms)} terms. Name the one to draw: {listed(terms)}.")
-    each = [draw(name, rows) for name, rows in terms.items()]
-    if len(each) == 1:
-        return each[0]
-    chart: ConcatChart = alt.concat(*each, columns=2).resolve_scale(color="independent")
+    return together([draw(name, rows) for name, rows in terms.items()])
+
+
+def together(charts: Sequence[LayerChart]) -> LayerChart | ConcatChart:
+    """The one chart, or panels two abreast."""
+    if len(charts) == 1:
+        return charts[0]
+    chart: ConcatChart = altair().concat(*charts, columns=2).resolve_scale(color="independent")
     return chart
 
 
@@ -172,9 +178,7 @@ def width_for(rows: pl.DataFrame) -> int:
     return max(WIDTH, rows.height * _LEVEL_WIDTH)
 
 
-def over_weight_bars(
-    base: Any, layers: Sequence[Any], rows: pl.DataFrame, title: str = "weight"
-) -> Any:
+def over_weight_bars(base: Any, layers: Sequence[Any], rows: pl.DataFrame, title: str) -> Any:
     """The layers, above bars that take the lowest third of the chart."""
     alt = altair()
     largest = rows.select(pl.col("weight").max()).item() or 1

@@ -23,14 +23,16 @@ _MAP_SIDE = 460  # In pixels.
 _GRID = 70  # Cells along a map's longer side, which keeps them under Altair's limit.
 _NEIGHBOURHOOD = 1.6  # The map is drawn within so many typical distances of a place.
 _MOST_NUMBERED = 12, 14  # Columns and rows of a grid in whose cells a figure fits.
-MOST_CELLS = 2500  # Of a grid. A larger pair is drawn by its heaviest cells.
+_MOST_CELLS = 2500  # Of a grid. A larger pair is drawn by its heaviest cells.
 
 
-def place_map(name: str, effects: Effects, surface: Surface) -> LayerChart:
-    """Each place's relativity as a dot at its `longitude` and `latitude`, over the smooth map."""
-    alt = parts.altair()
+def place_map(name: str, effects: Effects, smooth: bool = True) -> LayerChart:
+    """Each place's relativity as a dot at its `longitude` and `latitude`, over the `smooth` map."""
+    alt, surface = parts.altair(), effects.surface
+    assert surface is not None
     places = effects.rows.drop_nulls(["longitude", "latitude"])
-    notes = ["Background: the smooth map. Dots: the map times each place's own relativity"]
+    notes = ["Background: the smooth map. Dots: the map times each place's own relativity"] * smooth
+    parts.require_rows(places)
     if lacking := effects.rows.height - places.height:
         notes.append(f"Not drawn, for want of a position: {lacking:,}")
     places = places.with_columns(longitude=_unbroken(places["longitude"].to_numpy()))
@@ -46,10 +48,13 @@ def place_map(name: str, effects: Effects, surface: Surface) -> LayerChart:
         "x": alt.X("longitude:Q", **_degrees(surface.longitude, across)),
         "y": alt.Y("latitude:Q", **_degrees(surface.latitude, up)),
     }
-    ground = parts.drawn(cells).mark_rect().encode(**axes, x2="east", y2="north", color=colour)
-    largest = min(260, 70_000 / places.height)
+    ground = parts.drawn(cells).mark_rect()
+    ground = ground.encode(
+        **axes, x2="east", y2="north", color=colour if smooth else alt.value("#EEF0F3")
+    )
+    largest = min(320, 120_000 / places.height)  # Square pixels, so that dots seldom hide others.
     legend = alt.Legend(title=parts.safe(effects.weight), tickCount=3, symbolFillColor=parts.PALE)
-    size = alt.Size("weight:Q", scale=alt.Scale(range=[largest / 12, largest]), legend=legend)
+    size = alt.Size("weight:Q", scale=alt.Scale(range=[largest / 8, largest]), legend=legend)
     dots = parts.drawn(places).mark_circle(opacity=1, stroke="#333333", strokeWidth=largest / 500)
     dots = dots.encode(**axes, color=colour, size=size, tooltip=parts.tooltip(places))
     sides = np.array([(across[1] - across[0]) * squeeze, up[1] - up[0]])
@@ -97,10 +102,15 @@ def _cells(places: Floats, squeeze: float, surface: Surface) -> pl.DataFrame:
     return pl.DataFrame({**corners, "value": value})
 
 
+def suits_a_grid(effects: Effects) -> bool:
+    """Whether the term is a pair of few enough cells for a heat map."""
+    return "across" in effects.rows.columns and effects.rows.height <= _MOST_CELLS
+
+
 def heat_map(name: str, effects: Effects) -> LayerChart:
     """A cell for each pair of levels, `across` and `up`, which come in their order."""
     alt = parts.altair()
-    rows = effects.rows.filter(pl.col("value").is_finite(), pl.col("weight") > 0)
+    rows = effects.rows.filter(pl.col("value").is_finite())
     parts.require_rows(rows)
     axes = []
     for side, axis in zip(("across", "up"), effects.axes, strict=True):
@@ -113,7 +123,7 @@ def heat_map(name: str, effects: Effects) -> LayerChart:
     x = alt.X("across:N", sort=left_to_right, axis=x["axis"])
     y = alt.Y("up:N", sort=upwards, scale=alt.Scale(reverse=True))
     y = y.axis(title=parts.safe(second), labelLimit=140, titleLimit=parts.HEIGHT)
-    told = rows.select("level", "weight", "value", "lower", "upper")
+    told = rows.select(pl.col("^(level|weight|value|lower|upper)$"))
     base = parts.drawn(rows).encode(x=x, y=y, tooltip=parts.tooltip(told))
     layers = [base.mark_rect(stroke="white").encode(color=_colour(rows["value"], effects))]
     if columns.height <= _MOST_NUMBERED[0] and lines.height <= _MOST_NUMBERED[1]:

@@ -13,6 +13,7 @@ from polars_cred.glm.model import GLM, spec_of
 from polars_cred.inputs.keys import as_text, key
 from polars_cred.inputs.layout import Response
 from polars_cred.inputs.source import column
+from polars_cred.levels.bands import Bands
 from polars_cred.models.crossed import Crossed
 from polars_cred.models.hierarchical import Hierarchical
 from polars_cred.models.multivariate.model import Multivariate
@@ -43,6 +44,12 @@ class Effects:
     axes: tuple[Axis, ...] = ()
     surface: Surface | None = None
 
+    @property
+    def bands(self) -> Bands | None:
+        """Those of a term that can be drawn along one column's numbers or dates."""
+        bands = self.axes[0].bands if len(self.axes) == 1 else None
+        return bands if bands is not None and len(bands) > 1 else None
+
 
 def credibility_terms(fit: Solved) -> dict[str, pl.DataFrame]:
     """Tables of `level`, and from `weight` on the usual columns."""
@@ -52,8 +59,7 @@ def credibility_terms(fit: Solved) -> dict[str, pl.DataFrame]:
         parts = table.partition_by(part, as_dict=True, include_key=False)
         return {str(name): _levelled(rows) for (name,), rows in parts.items()}
     if isinstance(model, GLM):
-        credited = (each.name for each in fit.rating_tables if each.has_complement)
-        return {name: _levelled(fit.solution.tables[name]) for name in credited}
+        return {each.name: _levelled(fit.solution.tables[each.name]) for each in _credited(fit)}
     if isinstance(model, Hierarchical):
         return {name: _levelled(rows) for name, rows in fit.solution.tables.items()}
     if isinstance(model, Crossed):
@@ -63,6 +69,12 @@ def credibility_terms(fit: Solved) -> dict[str, pl.DataFrame]:
             for name, rows in fit.solution.tables.items()
         }
     return {term_name(names(getattr(model, "by", None))): _levelled(table)}
+
+
+def _credited(fit: Solved) -> list[RatingTable]:
+    """A GLM's credibility terms. Its `tables` hold others too, such as a curve's bands."""
+    terms = set(fit.solution.structure.drop_nulls("collective")["term"])
+    return [each for each in fit.rating_tables if each.name in terms]
 
 
 def groups_of(fit: Solved) -> str | None:
@@ -120,8 +132,7 @@ def _parents(fit: Solved) -> set[str]:
     """The levels of a hierarchy above its lowest, whose weights are their children's z."""
     if isinstance(fit.model, Hierarchical):
         return set(list(fit.solution.tables)[:-1])
-    nested = (each for each in fit.rating_tables if each.has_complement)
-    return {axis.column for each in nested for axis in each.axes[:-1]}
+    return {axis.column for each in _credited(fit) for axis in each.axes[:-1]}
 
 
 def effect_terms(fit: Solved) -> dict[str, Effects]:
@@ -133,7 +144,7 @@ def effect_terms(fit: Solved) -> dict[str, Effects]:
 
 
 def _of_glm(fit: Solved, model: GLM, table: RatingTable) -> Effects:
-    link, is_ordinary = spec_of(model).link, not table.has_complement
+    link, is_ordinary = spec_of(model).link, table not in _credited(fit)
     value, neutral = ("relativity", 1.0) if link.multiplies else ("coefficient", 0.0)
     rows = fit.solution.table.filter(term=table.name).select(
         "level", "weight", pl.col(value).alias("value"), "lower", "upper", "observed"

@@ -14,6 +14,7 @@ from polars_cred.errors import CredError, import_extra
 from polars_cred.export.sheets import write_tariff
 from polars_cred.fit import Fit, solved_of
 from polars_cred.inputs.source import LocalSource
+from polars_cred.plot.tariffs import TariffPlot
 from polars_cred.rating.rater import Rater, columns_read
 from polars_cred.rating.unseen import Unseen, UnseenKeys
 from polars_cred.storage import archive
@@ -66,6 +67,7 @@ class Tariff:
     >>> billed.card["kind"].unique(maintain_order=True).to_list()
     ['base rate', 'loading', 'factor', 'fixed', 'share', 'limit up']
     >>> query = billed.to_sql("quotes", dialect="postgres")
+    >>> chart = billed.plot.relativities("zone")
     >>> billed.write_excel("tariff.xlsx")
     >>> billed.save("tariff.cred")
     >>> list(pc.load("tariff.cred").perils)
@@ -111,6 +113,11 @@ class Tariff:
     def card(self) -> pl.DataFrame:
         """One flat table from which a person can work out any premium. See docs/card.md."""
         return flat_card(card_of(self._pricing))
+
+    @property
+    def plot(self) -> TariffPlot:
+        """Altair charts of this tariff. They need the extra `plot`."""
+        return TariffPlot(self.tables, {n: [*map(solved_of, f)] for n, f in self.perils.items()})
 
     def override(
         self,

@@ -49,8 +49,11 @@ class Holdout:
             for model, in_list in models
         ]
         if response is not None and not any(each.decides for each in self._checks):
-            self._checks.append(_Check(Layout((), (response,), self._drops), True, False))
-            self._checks[-1].layout.check(source)
+            # A frequency that drops claims without exposure speaks for the scores too.
+            drops = any(m.invalid == "drop" and m.weight == response.weight for m, _ in models)
+            layout = Layout((), (response,), drops or self._drops)
+            layout.check(source)
+            self._checks.append(_Check(layout, decides=True, in_list=False))
         read = [name for each in self._checks for name in each.layout.columns]
         read += [name for each in candidates for name in each.columns]
         self._columns = list(dict.fromkeys(read))

@@ -23,7 +23,7 @@ def test_the_spread_counts_every_level_of_every_model(name):
 def test_a_bar_holds_the_levels_between_its_edges():
     fit = glm(policies(), credibility="model")
     levels, chart = fit.tables["model"], fit.plot.spread("model")
-    assert {"Spread of relativities: model", "levels", "weight"} <= set(texts(chart))
+    assert {"Spread of relativities: model", "levels", "expected claims"} <= set(texts(chart))
     bars = data_with(chart, "levels").filter(pl.col("levels") > 0)
     assert bars.height > 3
     for bar in bars[1:-1].iter_rows(named=True):

@@ -56,6 +56,14 @@ def test_a_claim_that_the_severity_drops_is_still_scored(rows):
     assert table.select("n", "deviance", "balance").row(0) == pytest.approx(expected, rel=1e-7)
 
 
+def test_claims_without_exposure_are_not_scored_if_the_frequency_drops_them(rows):
+    rows = rows.with_columns(pl.col("exposure") * (pl.col("policy") > 100))
+    with pytest.warns(pc.CredWarning) as caught:
+        table = rows.cred.cross_validate([replace(FREQUENCY, invalid="drop"), SEVERITY], **COST)
+    assert "No model is scored on" in str(caught[0].message)
+    assert table["n"].sum() == rows.height - 100
+
+
 def test_a_severity_may_be_a_ratio_that_is_nan_without_claims(rows):
     rows = rows.with_columns(mean=pl.col("amount") / pl.col("claims"))
     product = [FREQUENCY, replace(SEVERITY, total=None, ratio="mean"), 1.2]
