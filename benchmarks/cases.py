@@ -163,6 +163,11 @@ def _renewals() -> Iterator[Case]:
             Job("join_claims", "claims:join_claims"),
         ]
         yield Case(f"claims: {policies.rows // MILLION}M policies, {kind} keys", policies, jobs)
+    by_year = [
+        _plain(label=label, period="year", decay=decay)
+        for label, decay in {"no decay": None, "decay=0.9": 0.9, "estimated": "estimate"}.items()
+    ]
+    yield Case("decay: 1M groups of ten periods", PANEL, by_year)
 
 
 CASES = [*_scans(), *_peers(), *_models(), *_pipelines(), *_renewals()]

@@ -35,6 +35,7 @@ LIMITS = {
     "least_batch_rows": "inputs.source._LEAST_BATCH_ROWS",
     "slab_rows": "inputs.slabs._SLAB_ROWS",
     "spare_claim_pairs": "claims.join.SPARE_PAIRS",
+    "drift_block_groups": "models.drift.kalman.BLOCK_GROUPS",
     "spool_bytes": "validation.spool.MEMORY_BYTES",
     "shelf_bytes": "validation.shelf.MEMORY_BYTES",
     "sorted_in_memory": "validation.sorting.BLOCKS_IN_MEMORY",

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any, Literal, get_args
 
 import polars as pl
@@ -18,12 +18,14 @@ from polars_cred.inputs.periods import observations
 from polars_cred.inputs.source import Source
 from polars_cred.inputs.sums import group_moments
 from polars_cred.models import refinements
+from polars_cred.models.drift import forecast as drift
+from polars_cred.models.drift.calendar import require_countable
 from polars_cred.models.levels import Rules, downwards, upwards
 from polars_cred.models.linear import SOLVED, Linear, number
 from polars_cred.models.refinements import STEIN_GROUPS, Transform
 from polars_cred.models.tree import at, attach
 from polars_cred.options import Collective, Columns, Within
-from polars_cred.protocol import Solution
+from polars_cred.protocol import SINCE_FORMAT_2, Solution
 
 Estimator = Literal["moments", "iterative", "likelihood"]
 
@@ -75,6 +77,9 @@ class BuhlmannStraub(Linear):
         Keep only as many of a group's latest periods as reach this z.
     transform
         "log" or a power: estimate on that scale, transform back, and balance.
+    decay
+        For a risk that drifts: its correlation from one period to the next, or "estimate". The
+        estimates are then for the period after the data's last.
 
     Examples
     --------
@@ -100,6 +105,7 @@ class BuhlmannStraub(Linear):
     stein: bool = False
     enough: float | None = None
     transform: Transform | None = None
+    decay: drift.Decay | None = field(default=None, metadata=SINCE_FORMAT_2)
 
     _title = "Bühlmann–Straub credibility"
 
@@ -130,16 +136,18 @@ class BuhlmannStraub(Linear):
         options.require_flag("stein", self.stein)
         options.require_number("enough", self.enough, above=0, below=1)
         given = {
-            name
+            name: value
             for name, value in (self._arguments() | {"between": self._between}).items()
             if value is not None and value is not False and value != "moments"
         }
         for first, second, reason in _CONFLICTS:
-            if {first, second} <= given:
+            if {first, second} <= given.keys():
                 options.refuse_together(f"{first}=", f"{second}=", reason)
-        for name in "shock", "enough":
+        for name in "shock", "enough", "decay":
             if name in given and self.period is None:
                 raise CredError(f"{name}= works on periods. Name their column with period=.")
+        if self.decay is not None:
+            drift.check_decay(self.decay, given)
         if "shock" in given:
             options.require_free(self._tree.over, ["shock"])
         if "transform" in given:
@@ -171,6 +179,8 @@ class BuhlmannStraub(Linear):
         super()._check_source(source)
         if self.enough is not None and self.period is not None:
             require_ordered(source.schema, self.period, "enough=")
+        if self.decay is not None and self.period is not None:
+            require_countable(source.schema, self.period)
 
     def _rules(self) -> Rules:
         within, k = self._given_within(), None if self.k is None else number(self.k)
@@ -184,6 +194,14 @@ class BuhlmannStraub(Linear):
 
     def _rated(self, sums: pl.LazyFrame, kept: Solution | None) -> pl.LazyFrame:
         tree, layout, rules = self._tree, self._layout(), self._rules()
+        if self.decay is not None:
+            return drift.rated(
+                sums,
+                self.decay,
+                tree,
+                layout,
+                lambda groups: (groups, rules) if kept is None else self._with_kept(groups, kept),
+            )
         by_period = self.shock is not False or self.enough is not None
         rows = observations(sums, layout) if by_period else group_moments(sums, layout)
         if self.transform is not None:
@@ -230,6 +248,8 @@ class BuhlmannStraub(Linear):
         if self.stein:
             problem = f"too few groups with weight for stein=True, which needs {STEIN_GROUPS}"
             problems.append((at("groups", 0) < STEIN_GROUPS, problem, "Leave it out."))
+        if self.decay == "estimate":
+            problems.append(drift.too_short(self._tree.term(1)))
         return problems
 
     def _level_columns(self, depth: int) -> dict[str, pl.Expr]:
@@ -242,6 +262,8 @@ class BuhlmannStraub(Linear):
         columns = super()._structure_columns(rated, depth)
         if self.shock is not False:
             columns |= {"within": pl.col("row_within"), "shock": pl.col("shock")}
+        if self.decay is not None:
+            columns |= drift.STRUCTURE
         return columns if self.transform is None else columns | {"scale": at("scale", 0)}
 
     def _solution(self, rated: pl.DataFrame, statistics: dict[str, Any]) -> Solution:
