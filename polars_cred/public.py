@@ -9,6 +9,7 @@ from polars_cred.glm.model import GLM
 from polars_cred.glm.nested import Nested
 from polars_cred.loading import load
 from polars_cred.models.bayes import Bayes
+from polars_cred.models.bonus_malus import bonus_malus
 from polars_cred.models.buhlmann_straub import BuhlmannStraub
 from polars_cred.models.crossed import Crossed
 from polars_cred.models.hierarchical import Hierarchical
@@ -41,6 +42,7 @@ __all__ = [
     "Stepwise",
     "Tariff",
     "blend",
+    "bonus_malus",
     "cred",
     "datasets",
     "full_standard",

@@ -36,6 +36,7 @@ LIMITS = {
     "slab_rows": "inputs.slabs._SLAB_ROWS",
     "spare_claim_pairs": "claims.join.SPARE_PAIRS",
     "drift_block_groups": "models.drift.kalman.BLOCK_GROUPS",
+    "scale_frequencies": "models.bonus_malus.MOST_FREQUENCIES",
     "spool_bytes": "validation.spool.MEMORY_BYTES",
     "shelf_bytes": "validation.shelf.MEMORY_BYTES",
     "sorted_in_memory": "validation.sorting.BLOCKS_IN_MEMORY",
