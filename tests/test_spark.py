@@ -32,6 +32,7 @@ MODELS = {
     "period_over_prior": pc.BuhlmannStraub(
         "make", period="year", over="fuel", prior="true_frequency", **COUNTS
     ),
+    "decay": pc.BuhlmannStraub("make", period="year", decay=0.9, **COUNTS),
     "hierarchical": pc.Hierarchical(["make", "model"], period="year", **COUNTS),
     "crossed": pc.Crossed(["make", "postcode"], **COUNTS),
     "multivariate": pc.Multivariate("make", total=["claims", "amount"], weight="exposure"),

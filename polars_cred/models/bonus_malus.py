@@ -106,7 +106,7 @@ def _classes(frequency: ArrayLike, weight: ArrayLike | None) -> tuple[Floats, Fl
             f"weight= takes one number for each frequency, so {len(frequencies):,}, and not all 0."
         )
     frequencies, which = np.unique(frequencies[weights > 0], return_inverse=True)
-    shares = np.bincount(which, weights[weights > 0] / weights.sum())
+    shares = np.bincount(which, weights[weights > 0]) / weights.sum()
     if len(frequencies) <= MOST_FREQUENCIES:
         return frequencies, shares
     # Two points keep a band's mean and variance. Bands are even in √, so that 0 is no trouble.
