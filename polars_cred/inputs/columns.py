@@ -10,7 +10,7 @@ from polars_cred.errors import CredError
 from polars_cred.inputs.hints import why_missing, why_text
 from polars_cred.inputs.source import Source
 
-_ROWS_TO_SEARCH = 100_000
+ROWS_TO_SEARCH = 100_000  # For the value that made a column text, which an error shows.
 
 
 def is_text(dtype: pl.DataType) -> bool:
@@ -41,7 +41,7 @@ def require_numbers(source: Source, names: Sequence[str]) -> None:
         if dtype.is_numeric() or isinstance(dtype, pl.Boolean | pl.Null):
             continue
         if is_text(dtype):
-            values = source.head([name], _ROWS_TO_SEARCH).to_series().cast(pl.String)
+            values = source.head([name], ROWS_TO_SEARCH).to_series().cast(pl.String)
             raise CredError(f"Column {name!r} must hold numbers but is text{why_text(values)}")
         raise CredError(
             f"Column {name!r} must hold numbers but is {dtype}. Derive a number with "

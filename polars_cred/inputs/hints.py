@@ -1,4 +1,4 @@
-"""The likely cause, in how a file was saved or read, of a missing column or of numbers as text."""
+"""The likely cause, in how a file was saved or read, of a missing column or of a wrong dtype."""
 
 from __future__ import annotations
 
@@ -14,6 +14,12 @@ _UNNAMED = re.compile(r"|_duplicated_\d+|__UNNAMED__\d+")
 _SPACED = "[ '’\u00a0\u202f]"
 _ONE_COMMA, _ONE_POINT = r"-?[1-9]\d{0,2},\d{3}", r"-?[1-9]\d{0,2}\.\d{3}"
 _DECIMAL_COMMA = "read the file with decimal_comma=True, or use .str.replace(',', '.') and cast"
+_TOTALS_LABEL = re.compile(
+    r"((grand|sub)[ -]?)?(totals?|totale|totaal|sum|summe|somme|gesamt(ergebnis|summe)?)"
+    r"( g[eé]n[eé]ral)?:?|合計|总计|итого",
+    re.IGNORECASE,
+)
+DROP_BLANK_LINES = ".filter(pl.any_horizontal(pl.all().cast(pl.String).str.strip_chars() != ''))"
 
 # What keeps a value from being read as a number; the first match names the cause.
 _TEXT_CAUSES = (
@@ -43,6 +49,7 @@ _TEXT_CAUSES = (
 
 
 def why_missing(name: str, present: list[str]) -> str:
+    """Sentences on why a column may be missing from those present."""
     for candidate in present:
         if _plain(candidate) == _plain(name):
             return f"Did you mean {candidate!r}? It differs only in case, spacing or hidden marks."
@@ -74,6 +81,40 @@ def why_missing(name: str, present: list[str]) -> str:
 
 def _plain(name: str) -> str:
     return re.sub(r'[\s_"\ufeff\u200b]|^ï»¿', "", name).casefold()
+
+
+def is_totals_label(text: str) -> bool:
+    """Whether the text is nothing but a spreadsheet's word for a total."""
+    return _TOTALS_LABEL.fullmatch(text.strip()) is not None
+
+
+def why_not_data(value: str, header: str) -> str | None:
+    """A sentence on a key that shows its row to be no part of the data."""
+    if is_totals_label(value):
+        return f"{value!r} looks like the label of a totals row: filter that row out."
+    if _plain(value) == _plain(header):
+        return "The header is repeated among the rows: filter those out."
+    if value == "\x1a":
+        return "That is the end-of-file mark of an old export: filter its row out."
+    return None
+
+
+def why_key_is_text(values: pl.Series, name: str, fitted: pl.DataType) -> str:
+    """Sentences on why a key that was fitted as a number, date or Boolean is now text."""
+    text = values.alias("values").cast(pl.String).drop_nulls().unique(maintain_order=True)
+    if text.is_empty():
+        return "It is empty in its first rows: check that the file has it filled in."
+    for value in text:
+        if why := why_not_data(value, name):
+            return f"{why} Then cast it to {fitted}."
+    if fitted.is_temporal():
+        return (
+            f"It has such values as {text[0]!r}: parse them with .str.to_date(format), or "
+            "to_datetime or to_time, and spell the format out."
+        )
+    if fitted == pl.Boolean:
+        return f"It has {listed(text, 3)}: map them with .replace_strict."
+    return f"It should hold numbers but is text{why_text(values.alias(name).cast(pl.String))}"
 
 
 def why_text(values: pl.Series) -> str:

@@ -8,24 +8,40 @@ import polars as pl
 
 from polars_cred.errors import CredError, counted, described, warn
 from polars_cred.inputs.columns import is_text
+from polars_cred.inputs.hints import why_key_is_text
 from polars_cred.inputs.source import KEY_PREFIX, FrameT, column
+from polars_cred.inputs.spelling import kinds
+from polars_cred.inputs.spelling.long_ids import LongIds
+from polars_cred.inputs.spelling.pairs import Pair, Spellings, plain_style
 
-_PADDING = " \t\n\r\v\f\0"
+# Marks that a key has lost part of itself, so that different keys may have become one.
+_LOSSES = (
+    ("\ufffd", "letters lost in decoding", kinds.LOST_LETTERS.cure),
+    (
+        r"^[1-9](?:[.,][0-9]{1,5})?E\+0?[1-9][0-9]$",
+        "digits lost to scientific notation",
+        "Export the file again with that column formatted as text.",
+    ),
+)
 
 
 def key(name: str) -> str:
+    """The working name of a key column."""
     return KEY_PREFIX + name
 
 
 def keys_of(names: Iterable[str]) -> list[str]:
+    """The working names of key columns."""
     return [key(name) for name in names]
 
 
 def with_user_names(frame: FrameT) -> FrameT:
+    """The frame with its keys named as the user named them."""
     return frame.rename(lambda name: name.removeprefix(KEY_PREFIX))
 
 
 def with_working_names(frame: pl.DataFrame, names: Sequence[str]) -> pl.DataFrame:
+    """The frame with these keys under their working names."""
     return frame.rename({name: key(name) for name in names})
 
 
@@ -55,12 +71,35 @@ def has_label(keys: pl.Schema) -> pl.Expr:
     )
 
 
+def can_match(fitted: pl.DataType, given: pl.DataType) -> bool:
+    """Whether keys of these dtypes can be compared."""
+    return pl.Null in (fitted, given) or _kind(fitted) == _kind(given)
+
+
 def require_matching(name: str, fitted: pl.DataType, given: pl.DataType) -> None:
-    if pl.Null in (fitted, given) or _kind(fitted) == _kind(given):
-        return
-    raise CredError(
-        f"Key {name!r} was {fitted} in the fit but is {given} here, so its values cannot be "
-        "matched. Cast it first; mind that text such as '007' loses its zeros as a number."
+    """Refuse a key whose dtype cannot be compared with the fit's."""
+    if not can_match(fitted, given):
+        raise mismatch(fitted, pl.Series(dtype=given), name)
+
+
+def mismatch(fitted: pl.DataType, values: pl.Series, name: str) -> CredError:
+    """The error for a key of the wrong dtype, with the cause if some of its values show one."""
+    why = "Cast it first; mind that text such as '007' loses its zeros as a number."
+    if len(values) and is_text(values.dtype):
+        why = why_key_is_text(values, name, fitted)
+    elif len(values) and is_text(fitted):
+        why = (
+            f"Read it as text, with schema_overrides={{{name!r}: pl.String}}. A cast comes too "
+            "late for text such as '007', which loses its zeros as a number."
+        )
+    elif fitted == pl.Date and values.dtype.is_numeric():
+        why = (
+            "If these are a spreadsheet's day numbers, such as 44257, subtract 25569 and cast to "
+            "pl.Date."
+        )
+    return CredError(
+        f"Key {name!r} was {fitted} in the fit but is {values.dtype} here, so its values cannot "
+        f"be matched. {why}"
     )
 
 
@@ -92,7 +131,7 @@ def _through_text(values: pl.Series, dtype: pl.DataType) -> pl.Series:
     return values.cast(pl.String).cast(dtype, strict=False)
 
 
-def _respelled(new: pl.Series, old: pl.Series) -> pl.Series:
+def _as_float64(new: pl.Series, old: pl.Series) -> pl.Series:
     """Floats as Float64, each in the one of its two forms that meets the old floats."""
     cast, lost = converted(new, old.dtype)
     if old.dtype == pl.Float64:
@@ -109,9 +148,10 @@ def unify(
         before, after = old[key(name)], new[key(name)]
         if before.dtype == after.dtype:
             continue
-        require_matching(name, before.dtype, after.dtype)
+        if not can_match(before.dtype, after.dtype):
+            raise mismatch(before.dtype, after, name)
         if before.dtype.is_float() and after.dtype.is_float():
-            after = _respelled(after, before)
+            after = _as_float64(after, before)
         widest = pl.String() if is_text(before.dtype) else _supertype(before, after)
         for dtype in before.dtype, after.dtype, widest:
             (first, lost), (second, also_lost) = converted(before, dtype), converted(after, dtype)
@@ -138,54 +178,53 @@ def _in_zone(dtype: pl.DataType, zone: str) -> pl.DataType:
     return pl.Datetime(dtype.time_unit, zone) if isinstance(dtype, pl.Datetime) else dtype
 
 
-def folded(values: pl.Series) -> pl.Series:
-    """Text without its differences of case, outer spaces, hidden marks and Unicode form."""
-    text = values.cast(pl.String)
-    if text.str.len_bytes().sum() != text.str.len_chars().sum():
-        text = text.str.normalize("NFKC").str.replace_all(r"\p{Cf}", "")
-    return text.str.strip_chars(_PADDING).str.to_lowercase()
-
-
 def warn_of_null_key(name: str, rows: int) -> None:
+    """Warn if the null level has rows."""
     if rows:
         warn(
             f"Key {name!r} is null in {counted(rows, 'row')}, which are rated together as a level "
-            f"of their own. Name it with fill_null, or leave it out with drop_nulls({name!r})."
+            f"of their own. Name it with fill_null, or leave it out with drop_nulls({name!r}). "
+            "Mind that some readers make null of a key such as 'NA'."
         )
-
-
-def _is_tidy(text: pl.Series) -> bool:
-    """Unpadded ASCII in one case, as most codes are, which is much quicker to see than to fold."""
-    untidy = (rf"^ | $|[^ -~]|[{other_case}]" for other_case in ("a-z", "A-Z"))
-    return not all(text.str.contains(pattern).any() for pattern in untidy)
 
 
 def warn_of_lookalikes(name: str, values: pl.Series) -> None:
-    """Warn of keys that are kept apart, or taken as one, by accident."""
+    """Warn of keys that are kept apart, or taken as one, by accident. Values may repeat."""
+    values = values.alias("key")
     if values.dtype.is_float() and values.is_nan().any():
         warn(f"Key {name!r} has NaN, which is rated as a level of its own. Use fill_nan on it.")
-    if not is_text(values.dtype) or _is_tidy(values.cast(pl.String)):
-        return
-    distinct = values.drop_nulls().unique().cast(pl.String)
-    garbled = distinct.filter(distinct.str.contains("\ufffd", literal=True))
-    if len(garbled):
-        warn(
-            f"Key {name!r} has {counted(len(garbled), 'value')} with letters lost in decoding, "
-            f"such as {garbled.min()!r}, so different keys may have become one. Read the file in "
-            "its own encoding, such as pl.read_csv(..., encoding='cp1252')."
-        )
-    plain = folded(distinct)
-    if plain.equals(distinct) or plain.n_unique() == len(distinct):
-        return
-    alike = pl.DataFrame({"value": distinct, "plain": plain}).filter(plain.is_duplicated())
-    first, second = alike.sort("plain", "value")["value"].head(2)
-    # Two Unicode forms of one word print alike unless escaped.
-    show = ascii if len(first.strip()) != len(second.strip()) else repr
-    cleaning = ".str.normalize('NFKC')"
-    if not (first + second).isprintable():
-        cleaning += r".str.replace_all(r'\p{C}', '')"
+    if isinstance(values.dtype, pl.Categorical | pl.Enum):
+        values = values.unique().cast(pl.String)
+    if values.dtype.is_integer() or (values.dtype == pl.String and plain_style(values)):
+        ids = LongIds(values)
+        if found := ids.rounded_from(ids):
+            _warn_of_pair(name, Pair(*found, kinds.ROUNDED))
+    elif values.dtype == pl.String or values.dtype.is_float():
+        spellings = Spellings(values.unique())
+        if (pair := spellings.pair_within()) and pair.cause is kinds.SPACING:
+            warn(
+                f"Key {name!r} has {spellings.twins:,} values that differ only in case, spaces, "
+                f"quotes or Unicode form, such as {' and '.join(pair.shown())}. They are rated "
+                f"apart. {pair.cause.cure}"
+            )
+        elif pair:
+            _warn_of_pair(name, pair)
+        elif values.dtype == pl.String:
+            _warn_of_losses(name, spellings.marked)
+
+
+def _warn_of_pair(name: str, pair: Pair) -> None:
+    first, second = pair.shown()
     warn(
-        f"Key {name!r} has {alike.height:,} values that differ only in case, outer spaces or "
-        f"Unicode form, such as {show(first)} and {show(second)}. They are rated apart. To pool "
-        f"them, clean the column: {cleaning}.str.strip_chars().str.to_uppercase()."
+        f"Key {name!r} has both {first} and {second}, which are rated apart. "
+        f"{pair.cause.told(name)}"
     )
+
+
+def _warn_of_losses(name: str, distinct: pl.Series) -> None:
+    for pattern, loss, cure in _LOSSES:
+        if len(damaged := distinct.filter(distinct.str.contains(pattern))):
+            warn(
+                f"Key {name!r} has {counted(len(damaged), 'value')} with {loss}, such as "
+                f"{damaged.min()!r}, so different keys may have become one. {cure}"
+            )

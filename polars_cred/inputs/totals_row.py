@@ -8,12 +8,14 @@ import re
 import polars as pl
 
 from polars_cred.errors import warn
+from polars_cred.inputs.hints import is_totals_label
 from polars_cred.inputs.keys import first_of, key
 from polars_cred.inputs.layout import Layout
 
 _TOTAL_LABEL = re.compile(r"tota|\bsum|somme|gesamt|^all\b", re.IGNORECASE)
 # Among fewer rows, one may well equal the rest by chance.
 _ROWS_PAST_CHANCE = 12
+_LEAST_SHARE = 0.3  # Beside its subtotals, a totals row has a third of the weight.
 
 
 def warn_of_totals_row(sums: pl.DataFrame, layout: Layout) -> None:
@@ -34,12 +36,21 @@ def warn_of_totals_row(sums: pl.DataFrame, layout: Layout) -> None:
         return own != 0 and any(math.isclose(others, own * n, rel_tol=tolerance) for n in (1, 2))
 
     names = [name for name in layout.grain if name != layout.split]
-    labelled = any(_TOTAL_LABEL.search(str(sums[key(name)][at])) for name in names)
+    labels = [str(sums[key(name)][at]) for name in names]
+    labelled = any(map(_TOTAL_LABEL.search, labels))
+    # A prior scales the weights, and a totals row's own is a sum or a mean, so nothing adds up.
+    outweighs = (
+        layout.prior is not None
+        and any(map(is_totals_label, labels))
+        and sums[measure][at] >= _LEAST_SHARE * float(sums[measure].sum())
+    )
     many = weighted and int(sums["rows_used"].sum()) > _ROWS_PAST_CHANCE
-    if (labelled and is_sum(measure, 1e-2)) or (
+    adds_up = (labelled and is_sum(measure, 1e-2)) or (
         many and is_sum("weight", 1e-6) and is_sum("total", 1e-6)
-    ):
+    )
+    if adds_up or outweighs:
+        finding = "is the sum of the other rows" if adds_up else "outweighs every other group"
         warn(
-            f"The 1 row with {first_of(sums.slice(at, 1), names)} is the sum of the other rows. "
+            f"The 1 row with {first_of(sums.slice(at, 1), names)} {finding}. "
             "If it is a totals row, filter it out, with any subtotals: it was counted as data."
         )

@@ -8,8 +8,9 @@ import numpy as np
 import polars as pl
 
 from polars_cred.inputs.columns import is_text
-from polars_cred.inputs.keys import converted, folded
+from polars_cred.inputs.keys import converted
 from polars_cred.inputs.source import KEY_PREFIX, column
+from polars_cred.inputs.spelling.pairs import Spellings
 from polars_cred.levels.categories import CategoryCodes
 from polars_cred.levels.codes import Combinations
 from polars_cred.levels.finders import finder_of, positions_in
@@ -30,6 +31,7 @@ class Levels:
         self._parts = [_unnamed(values)]
         self._dtype, self._size = values.dtype, len(values)
         self._search: _Search | None = None
+        self._spellings: Spellings | None = None
         self._categories: CategoryCodes | None = None
 
     def __len__(self) -> int:
@@ -45,6 +47,13 @@ class Levels:
         if len(self._parts) > 1:
             self._parts = [pl.concat(self._parts, rechunk=True)]
         return self._parts[0]
+
+    @property
+    def spellings(self) -> Spellings:
+        """What the values may have been respelled from or to, kept from batch to batch."""
+        if self._spellings is None:
+            self._spellings = Spellings(self.values)
+        return self._spellings
 
     def find(self, values: pl.Series) -> Ints:
         """The code of each value, or -1."""
@@ -92,7 +101,7 @@ class Levels:
     def _append(self, new: pl.Series) -> Ints:
         self._parts.append(new.cast(self._dtype))
         self._size += len(new)
-        self._search = None
+        self._search = self._spellings = None
         return np.arange(self._size - len(new), self._size)
 
 
@@ -146,17 +155,10 @@ class Index:
         }
         self._combinations = Combinations(keys.width)
         self._shortcuts = {name: f"code:{uuid4()}" for name in self.levels}
-        self._folded: dict[str, Levels] = {}
         if keys.width > 1:
             codes = self._combinations.add(self._codes(keys), keys.height)
             self._rows = np.full(keys.height + 1, -1, np.int32)
             self._rows[codes] = np.arange(keys.height)
-
-    def folded_levels(self, name: str) -> Levels:
-        """A text key's levels without their case and outer spaces, made on first use."""
-        if name not in self._folded:
-            self._folded[name] = Levels(folded(self.levels[name].values).unique())
-        return self._folded[name]
 
     def shortcuts(self) -> list[pl.Expr]:
         """Columns that spare `find` its search, if a batch has them."""

@@ -9,8 +9,8 @@ import numpy as np
 import polars as pl
 
 from polars_cred.errors import CredError, counted, shown
-from polars_cred.inputs.columns import require_keys, require_numbers
-from polars_cred.inputs.keys import require_matching
+from polars_cred.inputs.columns import ROWS_TO_SEARCH, require_keys, require_numbers
+from polars_cred.inputs.keys import can_match, mismatch
 from polars_cred.inputs.source import FrameT, LocalSource, Source, column
 from polars_cred.numerics.arrays import Floats
 from polars_cred.rating.unseen import UnseenKeys
@@ -55,7 +55,8 @@ def check_ratable(source: Source, rater: Rater, name: str) -> None:
     require_keys(source.schema, list(rater.keys))
     require_numbers(source, rater.numbers)
     for key, dtype in rater.keys.items():
-        require_matching(key, dtype, source.schema[key])
+        if not can_match(dtype, source.schema[key]):
+            raise mismatch(dtype, source.head([key], ROWS_TO_SEARCH).to_series(), key)
 
 
 def rates(batch: pl.DataFrame, rater: Rater, name: str, unseen: UnseenKeys) -> list[pl.Series]:
@@ -67,6 +68,7 @@ def rates(batch: pl.DataFrame, rater: Rater, name: str, unseen: UnseenKeys) -> l
 
 def with_rates(frame: FrameT, rater: Rater, name: str, unseen: UnseenKeys) -> FrameT:
     check_ratable(LocalSource(frame), rater, name)
+    unseen.expect(frame)
     if isinstance(frame, pl.DataFrame):
         return frame.with_columns(rates(frame, rater, name, unseen))
     if not columns_read(rater):

@@ -7,11 +7,10 @@ from typing import Literal, get_args
 import polars as pl
 
 from polars_cred.errors import CredError, counted, described, warn
-from polars_cred.inputs.columns import is_text
-from polars_cred.inputs.keys import folded
 from polars_cred.levels.index import Index
 from polars_cred.numerics.arrays import Ints
 from polars_cred.options import require_choice
+from polars_cred.rating.causes import Review, accident_among
 
 Unseen = Literal["complement", "base", "null", "error"]
 
@@ -22,55 +21,54 @@ class UnseenKeys:
     def __init__(self, policy: Unseen) -> None:
         require_choice("unseen", policy, get_args(Unseen))
         self.policy = policy
-        self._warned: set[str] = set()
+        self._review = Review()
+
+    def expect(self, frame: pl.DataFrame | pl.LazyFrame) -> None:
+        """Name the frame that the batches come from, to be warned if none of it matches."""
+        self._review = Review(frame)
 
     def take_complement(self, batch: pl.DataFrame, rows: Ints, index: Index) -> bool:
         """Whether unseen credibility levels get their complement, rather than null."""
         if self.policy == "error":
-            raise CredError(
-                f"The fit never saw {_example(batch, rows, index)}. Give such rows their "
-                'complement with unseen="complement", or update the fit.'
+            raise _refusal(
+                "The fit never saw {}",
+                '. Give such rows their complement with unseen="complement", or update the fit.',
+                *(batch, rows, index),
             )
-        self._warn_of_lookalike(batch, rows, index)
+        self._warn(batch, rows, index)
         return self.policy != "null"
 
     def take_base(self, batch: pl.DataFrame, rows: Ints, index: Index) -> bool:
         """Whether an ordinary factor's levels without a rate get the base's, rather than null."""
         if self.policy in ("complement", "error"):
-            raise CredError(
-                f"The fit has no rate for {_example(batch, rows, index)}: it never saw that level, "
-                'or saw no claims in it. Charge the base level with unseen="base", leave such rows '
-                'unrated with unseen="null", or refit with credibility= or fixed= for that factor.'
+            raise _refusal(
+                "The fit has no rate for {}",
+                ": it never saw that level, or saw no claims in it. Charge the base level with "
+                'unseen="base", leave such rows unrated with unseen="null", or refit with '
+                "credibility= or fixed= for that factor.",
+                *(batch, rows, index),
             )
-        self._warn_of_lookalike(batch, rows, index)
+        self._warn(batch, rows, index)
         return self.policy == "base"
 
     def refuse_portfolio(self, batch: pl.DataFrame, rows: Ints, index: Index) -> None:
+        """Raise for portfolios that the fit never saw, unless such rows are to be null."""
         if self.policy != "null":
-            raise CredError(
-                f"The fit never saw the portfolio {_example(batch, rows, index)}, so there is no "
-                'honest rate. Leave such rows unrated with unseen="null", or update the fit.'
+            raise _refusal(
+                "The fit never saw the portfolio {}",
+                ', so there is no honest rate. Leave such rows unrated with unseen="null", or '
+                "update the fit.",
+                *(batch, rows, index),
             )
 
-    def _warn_of_lookalike(self, batch: pl.DataFrame, rows: Ints, index: Index) -> None:
-        for name, levels in index.levels.items():
-            if name in self._warned or not is_text(levels.values.dtype):
-                continue
-            values = batch[name].alias("new").gather(rows).drop_nulls().unique().cast(pl.String)
-            new = values.filter(pl.Series(levels.find(values) < 0)).sort()
-            alike = index.folded_levels(name).find(folded(new))
-            if (alike >= 0).any():
-                self._warned.add(name)
-                value = new[int((alike >= 0).argmax())]
-                known = levels.values.alias("known")
-                known = known.filter(folded(known) == folded(pl.Series([value]))[0])
-                warn(
-                    f"Key {name!r} has {value!r}, which is rated as unseen although the fit knows "
-                    f"{known[0]!r}. They differ only in case, outer spaces or Unicode form: clean "
-                    "the column as it was cleaned for the fit."
-                )
+    def _warn(self, batch: pl.DataFrame, rows: Ints, index: Index) -> None:
+        for message in self._review.doubts(batch, rows, index):
+            warn(message)
 
 
-def _example(batch: pl.DataFrame, rows: Ints, index: Index) -> str:
-    first = {name: batch[name][int(rows[0])] for name in index.levels}
-    return f"{described(first)} (at least {counted(len(rows), 'row')} in all)"
+def _refusal(opening: str, if_new: str, batch: pl.DataFrame, rows: Ints, index: Index) -> CredError:
+    """The advice for a new level would misrate a key that is unseen by accident."""
+    accident = accident_among(batch, rows, index)
+    row, rest = (accident.row, f". {accident.cause}") if accident else (int(rows[0]), if_new)
+    keys = described({name: batch[name][row] for name in index.levels})
+    return CredError(opening.format(f"{keys} (at least {counted(len(rows), 'row')} in all)") + rest)

@@ -178,6 +178,14 @@ def test_a_totals_row_is_seen_among_subtotals_and_in_an_update():
         rows.cred.fit(MODEL).update(new)
 
 
+@pytest.mark.parametrize("summary", [pl.Expr.sum, pl.Expr.mean])
+def test_a_totals_row_is_seen_beside_a_prior(summary):
+    total = ROWS.select(pl.col("exposure", "claims").sum(), summary(pl.col("manual")) * 1.1)
+    rows = with_rows(total.row(0, named=True) | {"fleet": "Total"})
+    with pytest.warns(pc.CredWarning, match="'Total' outweighs.*totals row"):
+        Case("buhlmann_straub").fit(rows, prior="manual")
+
+
 def test_a_fleet_may_be_called_total():
     rows = with_rows({"fleet": "Total", "exposure": 2000.0, "claims": 900.0})
     assert Case("buhlmann_straub").table(rows).height == 10

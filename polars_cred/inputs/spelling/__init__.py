@@ -1,0 +1,1 @@
+"""Keys that a file, an encoding or a spreadsheet has respelled."""
