@@ -14,16 +14,19 @@ ROWS_TO_SEARCH = 100_000  # For the value that made a column text, which an erro
 
 
 def is_text(dtype: pl.DataType) -> bool:
+    """Categories count as text."""
     return isinstance(dtype, pl.String | pl.Categorical | pl.Enum)
 
 
 def require_columns(schema: pl.Schema, names: Iterable[str]) -> None:
+    """Refuse a name that is no column, with the likely cause."""
     for name in names:
         if name not in schema:
             raise CredError(f"There is no column {name!r}. {why_missing(name, schema.names())}")
 
 
 def require_keys(schema: pl.Schema, names: Sequence[str]) -> None:
+    """Refuse columns that are missing, or of a dtype that cannot be matched."""
     require_columns(schema, names)
     for name in names:
         dtype = schema[name]
@@ -35,6 +38,7 @@ def require_keys(schema: pl.Schema, names: Sequence[str]) -> None:
 
 
 def require_numbers(source: Source, names: Sequence[str]) -> None:
+    """Refuse columns that are missing or hold no numbers. Only an error reads any rows."""
     require_columns(source.schema, names)
     for name in names:
         dtype = source.schema[name]

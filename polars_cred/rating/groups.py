@@ -25,6 +25,7 @@ class Lookup:
 
     @classmethod
     def of(cls, table: pl.DataFrame, keys: Sequence[str], values: str) -> Lookup:
+        """The lookup of one column of a table."""
         return cls(table.select(map(column, keys)), table[values].to_numpy())
 
 
@@ -48,28 +49,25 @@ class GroupRater:
 
     def find(self, batch: pl.DataFrame, unseen: UnseenKeys) -> Floats:
         """Each row's values, from the first lookup that knows it."""
-        groups, *wider = self._chain
+        groups = self._chain[0]
         found = groups.index.find(batch)
         values = groups.values.take(found, axis=0)
         missing = np.flatnonzero(found < 0)
         if not len(missing):
             return values
-        if unseen.policy == "error" and wider:
-            # An unseen portfolio is named as one, since no complement would mend it.
-            self._require_portfolios(batch, missing, unseen)
+        # An unseen portfolio is refused first, since no complement would mend it.
+        self._fall_back(batch, missing, values, unseen)
         if not unseen.take_complement(batch, missing, groups.index):
-            return values
-        keys = batch.select(map(column, groups.keys))
-        for lookup in wider:
-            found = lookup.index.find(keys[missing])
-            values[missing] = lookup.values.take(found, axis=0)
-            missing = missing[found < 0]
-        if len(missing):
-            unseen.refuse_portfolio(batch, missing, self._chain[-1].index)
+            values[missing] = np.nan
         return values
 
-    def _require_portfolios(self, batch: pl.DataFrame, rows: Ints, unseen: UnseenKeys) -> None:
-        portfolios = self._chain[-1].index
-        foreign = rows[portfolios.find(batch)[rows] < 0]
-        if len(foreign):
-            unseen.refuse_portfolio(batch, foreign, portfolios)
+    def _fall_back(
+        self, batch: pl.DataFrame, rows: Ints, values: Floats, unseen: UnseenKeys
+    ) -> None:
+        keys = batch.select(map(column, self.keys))
+        for lookup in self._chain[1:]:
+            found = lookup.index.find(keys[rows])
+            values[rows] = lookup.values.take(found, axis=0)
+            rows = rows[found < 0]
+        if len(rows):
+            unseen.refuse_portfolio(batch, rows, self._chain[-1].index)

@@ -35,6 +35,7 @@ class Rater(Protocol):
 
 
 def columns_read(rater: Rater) -> list[str]:
+    """The rater's keys and numbers, each once."""
     return list(dict.fromkeys([*rater.keys, *rater.numbers]))
 
 
@@ -44,6 +45,7 @@ def shortcuts_of(rater: Rater) -> Sequence[pl.Expr]:
 
 
 def check_ratable(source: Source, rater: Rater, name: str) -> None:
+    """Refuse a frame that lacks what the rater reads, or has a column that it would add."""
     if not (isinstance(name, str) and name):
         given = "an empty one" if isinstance(name, str) else type(name).__name__
         raise CredError(f"name= takes the new column's name, not {given}.")
@@ -60,6 +62,7 @@ def check_ratable(source: Source, rater: Rater, name: str) -> None:
 
 
 def rates(batch: pl.DataFrame, rater: Rater, name: str, unseen: UnseenKeys) -> list[pl.Series]:
+    """The new columns for one batch."""
     return [
         pl.Series(output, values, dtype=pl.Float64, nan_to_null=True)
         for output, values in zip(rater.outputs(name), rater.rate(batch, unseen), strict=True)
@@ -67,6 +70,7 @@ def rates(batch: pl.DataFrame, rater: Rater, name: str, unseen: UnseenKeys) -> l
 
 
 def with_rates(frame: FrameT, rater: Rater, name: str, unseen: UnseenKeys) -> FrameT:
+    """The frame with its rates. A lazy one is rated batch by batch, when it is collected."""
     check_ratable(LocalSource(frame), rater, name)
     unseen.expect(frame)
     if isinstance(frame, pl.DataFrame):

@@ -9,7 +9,11 @@ import pytest
 import polars_cred as pc
 from polars_cred.errors import held_warnings
 
-CLEAN = "id,region,start,band\n1,Zürich,2021-03-02,1-4\n2,St Gall,2022-04-15,5-9\n3,Zürich,2022-04-15,5-9\n"
+CLEAN = """id,region,start,band
+1,Zürich,2021-03-02,1-4
+2,St Gall,2022-04-15,5-9
+3,Zürich,2022-04-15,5-9
+"""
 KEYS = ["region", "start", "band"]
 ROWS = pl.concat([pl.read_csv(CLEAN.encode())] * 2).with_columns(claims=pl.int_range(1, 7))
 CLASSICAL = ROWS.cred.fit(pc.BuhlmannStraub(KEYS, total="claims", k=1.0))
