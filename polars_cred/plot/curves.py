@@ -146,14 +146,19 @@ def _equal_steps(rows: pl.DataFrame) -> pl.DataFrame:
     limits = limits.clip(start, end)
 
     def spread(amount: pl.Expr) -> Floats:
-        amounts = rows.select(amount.fill_nan(None).fill_null(0)).to_series().to_numpy()
+        amounts = (
+            rows.select(pl.when(amount.is_finite()).then(amount).otherwise(0))
+            .to_series()
+            .to_numpy()
+        )
         widths = (rows["to"] - rows["from"]).to_numpy()
         below = ((limits[:, None] - rows["from"].to_numpy()) / widths).clip(0, 1)
         return np.asarray(np.diff(below @ amounts))
 
     weight, observed = pl.col("weight"), pl.col("observed")
     table = pl.DataFrame({"from": limits[:-1], "to": limits[1:], "weight": spread(weight)})
-    return table.with_columns(observed=pl.Series(spread(weight * observed)) / weight)
+    totals = pl.Series(spread(weight * observed))
+    return table.with_columns(observed=totals / pl.Series(spread(weight + 0 * observed)))
 
 
 def _observed(bars: pl.DataFrame, thin: float) -> pl.DataFrame:

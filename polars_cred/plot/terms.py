@@ -12,7 +12,6 @@ from polars_cred.glm.core.links import Link
 from polars_cred.glm.model import GLM, spec_of
 from polars_cred.inputs.keys import as_text, key
 from polars_cred.inputs.layout import Response
-from polars_cred.inputs.source import column
 from polars_cred.levels.bands import Bands
 from polars_cred.models.crossed import Crossed
 from polars_cred.models.hierarchical import Hierarchical
@@ -150,7 +149,8 @@ def _of_glm(fit: Solved, model: GLM, table: RatingTable) -> Effects:
         "level", "weight", pl.col(value).alias("value"), "lower", "upper", "observed"
     )
     if is_ordinary and len(table.axes) == 1 and not table.numerics:
-        rows = rows.with_columns(observed=_observed_effect(rows, link))
+        is_curve = table.name in fit.solution.structure["term"]
+        rows = rows.with_columns(observed=_observed_effect(rows, link, is_curve))
     elif is_ordinary:
         rows = rows.with_columns(observed=pl.lit(None, pl.Float64))
     if is_ordinary and len(table.axes) == 2:
@@ -158,8 +158,8 @@ def _of_glm(fit: Solved, model: GLM, table: RatingTable) -> Effects:
     elif (bands := table.axes[0].bands) is not None:
         numbers = {name: number for number, name in enumerate(bands.labels())}
         rows = rows.with_columns(band=pl.col("level").replace_strict(numbers, default=None))
-    elif (surface := table.surface) is not None:
-        rows = rows.hstack(_positions(fit, table.name, surface))
+    elif table.surface is not None:
+        rows = rows.hstack(fit.solution.tables[table.name].select("longitude", "latitude"))
     return Effects(
         rows.with_columns(pl.col("level").fill_null("null")),
         "odds ratio" if link.name == "logit" else value,
@@ -172,11 +172,11 @@ def _of_glm(fit: Solved, model: GLM, table: RatingTable) -> Effects:
     )
 
 
-def _observed_effect(rows: pl.DataFrame, link: Link) -> Floats:
-    """The observed ratios against the base level's, or where there is none against their mean."""
+def _observed_effect(rows: pl.DataFrame, link: Link, is_curve: bool) -> Floats:
+    """The observed ratios against the base level's. A curve's bands are thin, so it takes all."""
     weight, value, observed = rows.select("weight", "value", "observed").to_numpy().T
     is_base = (value == (1 if link.multiplies else 0)) & (weight > 0)
-    weight = weight * is_base if is_base.sum() == 1 else weight
+    weight = weight * is_base if is_base.sum() == 1 and not is_curve else weight
     known = (weight > 0) & np.isfinite(value * observed)
     if not known.any():
         return np.full(rows.height, np.nan)
@@ -201,11 +201,6 @@ def _pairs(table: RatingTable) -> pl.DataFrame:
     return parts.with_columns(level=pl.format("{}:{}", "across", "up")).unique(
         "level", keep="first"
     )
-
-
-def _positions(fit: Solved, name: str, surface: Surface) -> pl.DataFrame:
-    places = fit.solution.tables[name]
-    return places.select(longitude=column(surface.longitude), latitude=column(surface.latitude))
 
 
 def _effects(fit: Solved, name: str, rows: pl.DataFrame) -> Effects:
