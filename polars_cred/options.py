@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import difflib
 import math
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from numbers import Real
@@ -11,6 +10,7 @@ from typing import Any, Literal, TypeVar
 import numpy as np
 
 from polars_cred.errors import CredError, listed
+from polars_cred.suggestions import hint
 
 Columns = str | Sequence[str]
 Invalid = Literal["error", "drop"]
@@ -111,11 +111,10 @@ def require_free(keys: Iterable[str], outputs: Collection[str]) -> None:
 
 
 def require_choice(option: str, value: object, choices: Collection[str], also: str = "") -> None:
-    if isinstance(value, str) and value in choices:
-        return
-    nearest = difflib.get_close_matches(str(value).lower(), choices, n=1)
-    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
-    raise CredError(f"{option}= takes {listed(choices, 20)}{also}, not {value!r}.{hint}")
+    """One of these names. `also` is what else the option takes, to follow them in the message."""
+    if not (isinstance(value, str) and value in choices):
+        takes = f"{option}= takes {listed(choices, 20)}{also}"
+        raise CredError(f"{takes}, not {value!r}.{hint(option, value, choices)}")
 
 
 def require_flag(option: str, value: object) -> None:

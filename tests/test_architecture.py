@@ -14,7 +14,7 @@ import polars_cred
 PACKAGE = Path(polars_cred.__file__).parent
 # A part may import from the layers before its own.
 LAYERS = [
-    {"errors", "progress"},
+    {"errors", "progress", "suggestions"},
     {"numerics", "options", "datasets"},
     {"inputs"},
     {"levels", "claims", "scatter"},
