@@ -15,11 +15,16 @@ from polars_cred.errors import CredError
 from polars_cred.storage.atomic import PathLike, as_path, replacing
 from polars_cred.storage.encoding import decode, encode
 
-FORMAT, VERSION = "polars-cred", 2
-_MANIFEST, _MANIFEST_LIMIT = "manifest.json", 16 << 20
+FORMAT = "polars-cred"
+VERSION = 2  # the newest format that this release reads
+_MANIFEST = "manifest.json"
+_TABLES = "tables/"
+_MANIFEST_LIMIT = 16 << 20  # bytes; it is parsed whole
+_MOST_INFLATION = 10  # Parquet is packed already, so zipping a file anew gains little
 _DAMAGE = (
     *(zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError),
-    *(LookupError, TypeError, ValueError, AttributeError, pl.exceptions.PolarsError),
+    *(LookupError, TypeError, ValueError, AttributeError, ArithmeticError, AssertionError),
+    *(pl.exceptions.PolarsError, pl.exceptions.PanicException),
 )
 
 SavedT = TypeVar("SavedT")
@@ -30,7 +35,7 @@ def write(path: PathLike, kind: str, contents: Mapping[str, Any], version: int =
     tables: dict[str, pl.DataFrame] = {}
 
     def put_table(table: pl.DataFrame) -> str:
-        name = f"tables/{len(tables)}.parquet"
+        name = f"{_TABLES}{len(tables)}.parquet"
         tables[name] = table
         return name
 
@@ -64,10 +69,8 @@ def read(path: PathLike, builders: Mapping[str, Callable[[Any], SavedT]]) -> Sav
                 if not isinstance(manifest, dict) or manifest.get("format") != FORMAT:
                     raise foreign
                 _require_known(manifest, builders, name)
-                contents = decode(
-                    manifest["contents"], lambda member: pl.read_parquet(archive.read(member))
-                )
-                return builders[manifest["kind"]](contents)
+                _require_modest(archive, as_path(path).stat().st_size, name)
+                return builders[manifest["kind"]](_contents(archive, manifest))
         except CredError:
             raise
         except _DAMAGE as error:
@@ -91,15 +94,51 @@ def _require_known(manifest: Mapping[str, Any], kinds: Collection[str], name: st
     raise CredError(f"{name} is newer than this polars-cred: {why}. Upgrade to open it.")
 
 
+def _require_modest(archive: zipfile.ZipFile, size: int, name: str) -> None:
+    """Judge by the zip's own list of sizes, which `_member` holds each member to."""
+    inflated = sum(
+        each.file_size for each in archive.infolist() if each.filename.startswith(_TABLES)
+    )
+    if inflated > _MANIFEST_LIMIT + _MOST_INFLATION * size:
+        raise CredError(
+            f"{name} has {size:,} bytes, but its tables would unpack to {inflated:,}. That is past "
+            "the limit, so .save() did not write it."
+        )
+
+
+def _member(archive: zipfile.ZipFile, name: str) -> bytes:
+    listed = archive.getinfo(name)
+    # Python unpacks the other methods without a limit.
+    if listed.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+        raise ValueError(f"{name} is packed by a method other than deflate")
+    with archive.open(listed) as member:
+        return member.read(listed.file_size + 1)  # Reading to the end tests the checksum.
+
+
+def _contents(archive: zipfile.ZipFile, manifest: Mapping[str, Any]) -> Any:
+    """`write` lists each table once, so a table that is left over shows a gap in the manifest."""
+    unread = {name for name in archive.namelist() if name.startswith(_TABLES)} - {_TABLES}
+
+    def get_table(name: str) -> pl.DataFrame:
+        if name not in unread:
+            raise ValueError(f"the table {name} is missing, or is listed twice")
+        unread.remove(name)
+        return pl.read_parquet(_member(archive, name))
+
+    contents = decode(manifest["contents"], get_table)
+    if unread:
+        raise ValueError(f"the manifest does not list {min(unread)}")
+    return contents
+
+
 def _manifest(archive: zipfile.ZipFile, name: str) -> object:
     if _MANIFEST not in archive.namelist():
         return None
-    with archive.open(_MANIFEST) as member:
-        text = member.read(_MANIFEST_LIMIT + 1)
-    if len(text) > _MANIFEST_LIMIT:
+    if archive.getinfo(_MANIFEST).file_size > _MANIFEST_LIMIT:
         raise CredError(
             f"{name} has a manifest past the limit of 16 MB, so .save() did not write it."
         )
+    text = _member(archive, _MANIFEST)
     try:
         return json.loads(text)
     except ValueError:

@@ -6,7 +6,7 @@ import os
 import secrets
 import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
@@ -16,6 +16,7 @@ PathLike = str | os.PathLike[str]
 
 
 def as_path(path: PathLike) -> Path:
+    """A local path, with `~` expanded."""
     if not isinstance(path, str | os.PathLike):
         raise CredError(f"Expected the path of a file, not {type(path).__name__}.")
     if "://" in str(path):
@@ -25,6 +26,7 @@ def as_path(path: PathLike) -> Path:
 
 @contextmanager
 def replacing(path: PathLike) -> Iterator[BinaryIO]:
+    """A file to write, which takes the place of `path` if the block ends without an error."""
     target = as_path(path).resolve()
     if target.exists() and not target.is_file():
         kind = "a folder" if target.is_dir() else "a device or a pipe"
@@ -41,5 +43,12 @@ def replacing(path: PathLike) -> Iterator[BinaryIO]:
             file.flush()
             os.fsync(file.fileno())
         draft.replace(target)
+    except OSError as error:
+        if error.errno is None:
+            raise
+        # Of the same type, but about the user's file and not the draft.
+        reason = f"{error.strerror}, so nothing was written and any earlier file is unchanged"
+        raise OSError(error.errno, reason, str(path)) from error
     finally:
-        draft.unlink(missing_ok=True)
+        with suppress(OSError):  # It may never have been made, as on a read-only disk.
+            draft.unlink()
