@@ -55,11 +55,12 @@ def write_tariff(
 def _sheets_of(fit: Solved) -> Iterator[Sheet]:
     table, tables, is_glm = fit.solution.table, fit.solution.tables, isinstance(fit.model, GLM)
     if is_glm:
-        yield from _glm_sheets(table)
+        yield from _glm_sheets(fit)
     elif not any(map(table.equals, tables.values())):
         yield Sheet("Estimates", "The table of estimates", table)
     for name, each in tables.items():
-        yield Sheet(f"{name} credibility" if is_glm else name, f"The table of {name!r}", each)
+        suffix = " credibility" if is_glm and "z" in each.columns else ""
+        yield Sheet(name + suffix, f"The table of {name!r}", each)
     structure = fit.solution.structure
     if structure.height:
         about = "The collective, and the within (EPV) and between (VHM) variances"
@@ -73,12 +74,17 @@ def _sheets_of(fit: Solved) -> Iterator[Sheet]:
             yield Sheet(f"{which.title()} matrix", f"The {which} covariances", pairs)
 
 
-def _glm_sheets(table: pl.DataFrame) -> Iterator[Sheet]:
+def _glm_sheets(fit: Solved) -> Iterator[Sheet]:
     def filled(rows: pl.DataFrame) -> pl.DataFrame:
-        return rows.drop(each.name for each in rows if each.is_null().all())
+        return rows.drop(
+            each.name for each in rows if each.is_null().all() and each.name != "level"
+        )
 
-    has_levels = pl.col("level").is_not_null()
-    yield Sheet("Base", "The intercept, and any numeric terms", filled(table.filter(~has_levels)))
-    for rows in table.filter(has_levels).partition_by("term"):
-        term = rows["term"][0]
-        yield Sheet(term, f"The levels of {term!r}", filled(rows.drop("term")))
+    # By term, since a null level looks like a numeric term's lack of one.
+    levelled = pl.col("term").is_in([each.name for each in fit.rating_tables if each.axes])
+    table = fit.solution.table
+    base = table.filter(~levelled).drop("level")
+    yield Sheet("Base", "The intercept, and any numeric terms", filled(base))
+    for rows in table.filter(levelled).partition_by("term"):
+        term, blank = rows["term"][0], "; the blank one is null" * rows["level"].has_nulls()
+        yield Sheet(term, f"The levels of {term!r}{blank}", filled(rows.drop("term")))
