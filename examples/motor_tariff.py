@@ -1,6 +1,6 @@
 """From motor policies to a signed-off tariff, on a simulated portfolio.
 
-Run it with `python examples/motor_tariff.py`, after `pip install "polars-cred[plot,excel]"`. It
+Run it with `python examples/motor_tariff.py`, after `pip install ".[plot,excel]"` in a clone. It
 writes a workbook, the saved tariff and charts to ./motor_tariff/.
 
 The comparison of four ways to rate the car's make follows Coskun's thesis on credibility in GLM

@@ -10,6 +10,13 @@ from contextlib import contextmanager
 from types import FrameType, ModuleType
 
 _INTERNAL = ("polars_cred", "polars", "contextlib", "functools")
+# As in pyproject.toml. Named one by one, they install however this package itself was installed.
+EXTRAS = {
+    "plot": ["altair>=5.5", "vl-convert-python>=1.7"],
+    "excel": ["xlsxwriter>=3.2.1"],
+    "spark": ["pyspark>=4.1", "pandas>=2.2", "pyarrow>=18"],
+    "sql": ["sqlglot>=30"],
+}
 
 
 class CredError(ValueError):
@@ -75,8 +82,9 @@ def import_extra(module: str, extra: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError as error:
+        packages = " ".join(f'"{each}"' for each in EXTRAS.get(extra, [module]))
         raise _MissingExtraError(
-            f'This needs {module}. Install it with: pip install "polars-cred[{extra}]"'
+            f"This needs {module}, of the extra {extra!r}. Install it with: pip install {packages}"
         ) from error
 
 

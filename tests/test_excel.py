@@ -1,5 +1,8 @@
 import datetime as dt
+import gc
 import sys
+import tempfile
+from contextlib import contextmanager
 from decimal import Decimal
 
 import openpyxl
@@ -177,5 +180,48 @@ def test_a_tariff_shows_its_changes_beside_the_fits(path):
 
 def test_a_missing_extra_names_its_install_command(path, monkeypatch):
     monkeypatch.setitem(sys.modules, "xlsxwriter", None)
-    with pytest.raises(ImportError, match=r"pip install \"polars-cred\[excel\]\""):
+    with pytest.raises(ImportError, match='pip install "xlsxwriter>='):
         fit_by(["a", "b"]).write_excel(path)
+
+
+@pytest.fixture
+def scratch(tmp_path, monkeypatch):
+    (folder := tmp_path / "scratch").mkdir()
+    monkeypatch.setattr(tempfile, "tempdir", str(folder))
+    return folder
+
+
+@contextmanager
+def capped(name, most):
+    resource = pytest.importorskip("resource")
+    before = resource.getrlimit(limit := getattr(resource, name))
+    resource.setrlimit(limit, (most, before[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(limit, before)
+
+
+def test_more_sheets_than_files_may_be_open(path, scratch):
+    sheets = [Sheet(f"f{at}", "", pl.DataFrame({"a": [at]})) for at in range(300)]
+    with capped("RLIMIT_NOFILE", 200):
+        workbook.write(path, "title", [], sheets)
+    assert openpyxl.load_workbook(path)["f299"]["A2"].value == 299
+    assert not list(scratch.iterdir())
+
+
+# The lower cap stops the sheet as it is filled, and the higher one as the workbook is put together.
+@pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
+@pytest.mark.parametrize(("rows", "most_bytes"), [(5000, 50_000), (1, 3000)])
+def test_a_full_temporary_folder_is_named_and_left_empty(path, scratch, rows, most_bytes):
+    path.write_text("earlier")
+    sheet = Sheet("a", "", pl.DataFrame({"a": range(rows)}))
+    with pytest.raises(pc.CredError, match=r"scratch.*TMPDIR") as caught:  # noqa: SIM117
+        with capped("RLIMIT_FSIZE", most_bytes):
+            workbook.write(path, "title", [], [sheet])
+    assert isinstance(caught.value, OSError)
+    assert not list(scratch.iterdir())
+    assert path.read_text() == "earlier"
+    assert len(list(path.parent.iterdir())) == 2
+    del caught
+    gc.collect()  # XlsxWriter leaves its last part open.

@@ -390,7 +390,7 @@ def test_the_page(session, tmp_path, monkeypatch, capsys):
 def test_without_pyspark_the_error_names_the_install_command(monkeypatch):
     monkeypatch.setitem(sys.modules, "pyspark", None)
     for function in pc.spark.fit, pc.spark.rate:
-        with pytest.raises(ImportError, match=re.escape('pip install "polars-cred[spark]"')):
+        with pytest.raises(ImportError, match=re.escape('pip install "pyspark>=')):
             function(None, None)
 
 

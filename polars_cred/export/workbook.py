@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import io
 import math
 import re
-from collections.abc import Iterable, Sequence
+import tempfile
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from functools import cache
 from itertools import count
-from typing import Any
+from typing import Any, BinaryIO
 
 import polars as pl
 
@@ -16,15 +19,20 @@ from polars_cred.errors import CredError, import_extra
 from polars_cred.progress import progress
 from polars_cred.storage.atomic import PathLike, replacing
 
-# Excel's limits. It counts characters in UTF-16, and keeps 15 digits of a number.
-_MOST_ROWS, _LONGEST_TEXT, _LONGEST_NAME, _LARGEST_INTEGER = 1_048_575, 32_767, 31, 10**15 - 1
+_MOST_ROWS = 1_048_575  # in a sheet of Excel, under the header
+_LONGEST_TEXT = 32_767  # in a cell, counted in UTF-16
+_LONGEST_NAME = 31  # of a sheet
+_LARGEST_INTEGER = 10**15 - 1  # Excel keeps 15 digits
 _ILLEGAL_IN_NAME = re.compile(r"[\[\]:*?/\\\x00-\x1f\ufffe\uffff]|(?<=_)(?=x[0-9a-fA-F]{4}_)")
-_FIRST_SHEET, _RESERVED_NAME = "Summary", "history"
+_FIRST_SHEET = "Summary"
+_RESERVED_NAME = "history"  # Excel keeps it for its own sheet of changes
 _HEADER = {"bold": True, "font_color": "white", "bg_color": "#1F3A5F"}
 
 
 @dataclass(frozen=True)
 class Sheet:
+    """A table, the name wanted for its sheet, and a line for the list of contents."""
+
     name: str
     about: str
     table: pl.DataFrame
@@ -38,17 +46,55 @@ def write(
     xlsxwriter = import_extra("xlsxwriter", "excel")
     tables = [_as_cells(sheet) for sheet in sheets]
     names = legal_names(sheet.name for sheet in sheets)
-    with (
-        replacing(path) as file,
-        xlsxwriter.Workbook(file, {"constant_memory": True}) as workbook,
-    ):
+    with replacing(path) as file, _workbook(xlsxwriter, file) as workbook:
         writer = _Writer(workbook)
-        writer.summary(title, facts, zip(names, (sheet.about for sheet in sheets), strict=True))
+        with _sheet(xlsxwriter, workbook, _FIRST_SHEET) as cells:
+            contents = zip(names, (sheet.about for sheet in sheets), strict=True)
+            writer.summary(cells, title, facts, contents)
         for name, table, sheet in zip(names, tables, sheets, strict=True):
-            writer.table(name, table, sheet.marked)
+            with _sheet(xlsxwriter, workbook, name) as cells:
+                writer.table(cells, table, sheet.marked)
+
+
+class _ScratchError(CredError, OSError):
+    pass
+
+
+@contextmanager
+def _workbook(xlsxwriter: Any, file: BinaryIO) -> Iterator[Any]:
+    """Its sheets wait in a temporary folder of their own, which goes whatever happens."""
+    # Not straight into the file: XlsxWriter abandons its zip on failure, which then writes on.
+    zipped = io.BytesIO()
+    try:
+        with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+            settings = {"constant_memory": True, "tmpdir": folder, "use_zip64": True}
+            workbook = xlsxwriter.Workbook(zipped, settings)
+            yield workbook
+            workbook.close()
+    except (OSError, xlsxwriter.exceptions.FileCreateError) as error:
+        cause = error if isinstance(error, OSError) else error.args[0]
+        raise _ScratchError(
+            f"The sheets could not be written to the temporary folder {tempfile.gettempdir()!r} "
+            f"({cause.strerror or cause}). Make room there, or name another in TMPDIR. Any earlier "
+            "workbook is unchanged."
+        ) from cause
+    file.write(zipped.getbuffer())
+
+
+@contextmanager
+def _sheet(xlsxwriter: Any, workbook: Any, name: str) -> Iterator[Any]:
+    """A sheet whose file is closed once it is filled. XlsxWriter would keep them all open."""
+
+    class Closable(xlsxwriter.worksheet.Worksheet):  # type: ignore[misc]
+        def close(self) -> None:
+            self._opt_close()
+
+    with closing(workbook.add_worksheet(name, Closable)) as sheet:
+        yield sheet
 
 
 def legal_names(wanted: Iterable[str]) -> list[str]:
+    """Distinct names that Excel accepts for sheets, as near to these as can be."""
     names, taken = [], {_FIRST_SHEET.casefold(), _RESERVED_NAME}
     for name in wanted:
         plain = _ILLEGAL_IN_NAME.sub("_", name).strip("' ") or "_"
@@ -123,13 +169,15 @@ def _decimals(values: pl.Series) -> int:
 
 class _Writer:
     def __init__(self, workbook: Any) -> None:
-        self._workbook = workbook
         self._style = cache(lambda **properties: workbook.add_format(properties))
 
     def summary(
-        self, title: str, facts: Iterable[tuple[str, object]], contents: Iterable[tuple[str, str]]
+        self,
+        sheet: Any,
+        title: str,
+        facts: Iterable[tuple[str, object]],
+        contents: Iterable[tuple[str, str]],
     ) -> None:
-        sheet = self._workbook.add_worksheet(_FIRST_SHEET)
         sheet.hide_gridlines(2)
         sheet.set_column(0, 0, _LONGEST_NAME + 3)
         sheet.set_column(1, 1, 100)
@@ -142,8 +190,7 @@ class _Writer:
                     value = _cut(value, _LONGEST_TEXT - 20) + "... (cut short)"
                 _write(sheet, row, at, value, self._style(**_HEADER) if cells is header else plain)
 
-    def table(self, name: str, table: pl.DataFrame, marked: pl.Series | None) -> None:
-        sheet = self._workbook.add_worksheet(name)
+    def table(self, sheet: Any, table: pl.DataFrame, marked: pl.Series | None) -> None:
         columns = list(map(_nameless, table))
         for at, (header, values) in enumerate(zip(table.columns, columns, strict=True)):
             longest = values.str.len_chars().max() if values.dtype == pl.String else 12

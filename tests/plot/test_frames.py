@@ -130,7 +130,7 @@ def test_the_wrong_frame_and_a_missing_extra_are_named(draw, monkeypatch):
     with pytest.raises(pc.CredError, match="Expected a Polars"):
         draw([1])
     monkeypatch.setitem(sys.modules, "altair", None)
-    with pytest.raises(ImportError, match=r"pip install \"polars-cred\[plot\]\""):
+    with pytest.raises(ImportError, match='pip install "altair>='):
         draw(pl.DataFrame({"a": [1]}))
 
 
