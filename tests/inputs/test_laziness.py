@@ -39,7 +39,8 @@ def test_a_fit_reads_the_rows_once(case):
     assert sum(read) == ROWS.height
 
 
-@pytest.mark.parametrize("case", CASES, ids=str)
+# A GLM has no slabs. Its batches are tested with its sums.
+@pytest.mark.parametrize("case", [each for each in CASES if each.method != "glm"], ids=str)
 def test_summing_in_slabs_changes_nothing_and_reads_once(case, limits):
     whole = clean_fit(case)
     limits(slab_rows=ROWS.height // 7)
