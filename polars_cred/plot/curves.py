@@ -82,7 +82,7 @@ def steps(rows: pl.DataFrame) -> pl.DataFrame:
 def off_axis(rows: pl.DataFrame) -> list[str]:
     """A note of the `level` and `value` of rows that have no place on the axis."""
     shown = [
-        f"{level}: {value:.3g}"
+        f"{value:.3g} for {level}"
         for level, value in rows.select("level", "value").drop_nulls().rows()
     ]
     return [f"Not on the axis: {'; '.join(shown)}"] if shown else []
@@ -92,23 +92,26 @@ def curve(name: str, effects: Effects, bands: Bands) -> LayerChart:
     """The relativity and its interval, over what was observed and the weight."""
     ruler = Ruler.of(bands)
     rows, apart = ruler.placed(effects.rows)
-    notes = off_axis(apart) + [ONE_WAY] * effects.has_others
+    notes = off_axis(apart)
     bars = bars_of(rows, ruler)
     points = _observed(bars, _THIN if rows.height > _MOST_BARS else 0)
+    colours = COLOURS if points.height else {"value": parts.BLUE}
+    notes += [ONE_WAY] * (effects.has_others and points.height > 0)
     within = span(rows, points["observed"], effects.neutral, notes)
 
     def layer(table: pl.DataFrame, series: str, field: str) -> Any:
         y = parts.value_axis(field, effects.measure, within)
-        chart = parts.series(parts.drawn(table), series, COLOURS, CAPTIONS)
+        chart = parts.series(parts.drawn(table), series, colours, CAPTIONS)
         return chart.encode(x=ruler.x("at", name), y=y)
 
     line = steps(rows.drop("level")).select("at", "order", "value", "lower", "upper")
+    observed = layer(points, "observed", "observed")
+    observed = observed.mark_line(strokeWidth=1, opacity=0.6), observed.mark_circle(size=24)
     hover = rows.drop("from", "to")
     layers = [
         layer(line, "value", "lower").mark_area(opacity=0.18).encode(y2="upper"),
         parts.rule(y=effects.neutral or 0.0),
-        layer(points, "observed", "observed").mark_line(strokeWidth=1, opacity=0.6),
-        layer(points, "observed", "observed").mark_circle(size=24, opacity=0.9),
+        *(observed if points.height else ()),
         layer(line, "value", "value").mark_line(strokeWidth=2).encode(order="order:Q"),
         parts.drawn(rows)
         .mark_rect(opacity=0)

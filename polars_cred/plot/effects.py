@@ -58,6 +58,8 @@ def span(
     if rest.is_empty():
         return None
     shown = [*parts.bulk(rest, _TAIL), *values, *(FLAT if neutral == 1 else ())]
+    if len(observed := observed.filter(observed.is_finite())) * _TAIL > 1:
+        shown += parts.bulk(observed, _TAIL)  # They are enough to tell their own outliers.
     low, high = min(shown), max(shown)
     if not rest.is_between(low, high).all():
         notes.append("What lies far out is drawn at the edge")

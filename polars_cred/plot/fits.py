@@ -186,7 +186,7 @@ def _relativities(name: str, effects: Effects, groups: str | None, top: int | No
     """The chart that suits the term. Asking for the heaviest levels asks for them by name."""
     if top is None and surfaces.suits_a_grid(effects):
         return surfaces.heat_map(name, effects)
-    if top is None and effects.surface is not None:
+    if top is None and surfaces.suits_a_map(effects):
         return surfaces.place_map(name, effects)
     if top is None and effects.bands is not None:
         return curve(name, effects, effects.bands)

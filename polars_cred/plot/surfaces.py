@@ -26,15 +26,20 @@ _MOST_NUMBERED = 12, 14  # Columns and rows of a grid in whose cells a figure fi
 _MOST_CELLS = 2500  # Of a grid. A larger pair is drawn by its heaviest cells.
 
 
+def suits_a_map(effects: Effects) -> bool:
+    """Whether the term is of places, and some have a position."""
+    return effects.surface is not None and effects.rows["longitude"].count() > 0
+
+
 def place_map(name: str, effects: Effects, smooth: bool = True) -> LayerChart:
     """Each place's relativity as a dot at its `longitude` and `latitude`, over the `smooth` map."""
     alt, surface = parts.altair(), effects.surface
     assert surface is not None
-    places = effects.rows.drop_nulls(["longitude", "latitude"])
+    places = effects.rows.drop_nulls(["longitude", "latitude", "value"])
     notes = ["Background: the smooth map. Dots: the map times each place's own relativity"] * smooth
-    parts.require_rows(places)
+    notes.append(_range(places["value"]))
     if lacking := effects.rows.height - places.height:
-        notes.append(f"Not drawn, for want of a position: {lacking:,}")
+        notes.append(f"Not drawn, for want of a position or a rate: {lacking:,}")
     places = places.with_columns(longitude=_unbroken(places["longitude"].to_numpy()))
     squeeze = max(math.cos(math.radians(places["latitude"].to_numpy().mean())), 0.05)
     cells = _cells(places.select("longitude", "latitude").to_numpy(), squeeze, surface)
@@ -133,12 +138,19 @@ def heat_map(name: str, effects: Effects) -> LayerChart:
         ink = alt.condition(is_deep, alt.value("white"), alt.value("#222222"))
         figure = alt.Text("value:Q", format=".2f" if effects.neutral else ".2~r")
         layers.append(base.mark_text().encode(text=figure, color=ink))
-    notes = [f"On top of the effects of {first} and {second} alone. Blank cells have no rate"]
+    notes = [f"On top of the effects of {first} and {second} alone", _range(rows["value"])]
+    notes += ["Blank cells have no rows or no rate"] * (rows.height < columns.height * lines.height)
     chart = parts.finished(
         parts.layered(*layers), f"Relativities: {name}", notes, parts.width_for(columns)
     )
     sized: LayerChart = chart.properties(height=max(parts.HEIGHT, 13 * lines.height))
     return sized
+
+
+def _range(values: pl.Series) -> str:
+    """A note of the extremes, which the deepest shades may fall short of."""
+    low, high = parts.bulk(values, 0) if values.n_unique() > 1 else [values[0]] * 2
+    return f"From {low:,.3g} to {high:,.3g}"
 
 
 def _shade_limits(values: pl.Series, effects: Effects) -> Floats:

@@ -88,7 +88,7 @@ class TariffPlot:
         rows = table.select("peril", "fitted", value="relativity", level=parts.label(keys), **sides)
         perils = {str(at): each for (at,), each in rows.partition_by("peril", as_dict=True).items()}
         fitted = [each for peril in perils for each in self._fitted(peril, name)]
-        mapped = next((each for each in fitted if each.surface is not None), None)
+        mapped = next((each for each in fitted if surfaces.suits_a_map(each)), None)
         if top is None and mapped is not None:
             places = mapped.rows.select("level", "weight", "longitude", "latitude").unique("level")
             for peril, own in perils.items():
