@@ -131,7 +131,7 @@ class Fit:
         steps, source = steps_of(self.model), LocalSource(frame)
         with (
             closing(steps.restore(self._solved.sums)) as old,
-            closing(steps.summarise(source)) as new,
+            closing(steps.summarise_more(source, old)) as new,
             closing(old.merge(new)) as sums,
         ):
             steps.check_source(_as_merged(source, sums))

@@ -58,14 +58,7 @@ class Model(ABC):
         self._check()
 
     def __repr__(self) -> str:
-        positional, keywords = [], []
-        for each in fields(self):
-            value = getattr(self, each.name)
-            if not each.kw_only:
-                positional.append(repr(_as_typed(value)))
-            elif each.default is MISSING or value != each.default:
-                keywords.append(f"{each.name}={_as_typed(value)!r}")
-        return f"{type(self).__name__}({', '.join(positional + keywords)})"
+        return as_called(self)
 
     def _arguments(self) -> dict[str, Any]:
         return {each.name: getattr(self, each.name) for each in fields(self)}
@@ -98,6 +91,10 @@ class Model(ABC):
         """The only step that sees rows. `split` names an integer column to keep sums apart by."""
         self._check_source(source)
         return GroupSums.read(source, replace(self._layout(), split=split))
+
+    def _summarise_more(self, source: Source, old: Any) -> Sums:
+        """The sums of further rows, in a form that the `old` ones can be merged with."""
+        return self._summarise(source)
 
     def _sums_by_fold(self) -> bool:
         """Whether a fold's fit can be solved from parts of the sums of all rows.
@@ -150,6 +147,7 @@ class Steps(NamedTuple):
     layout: Callable[[], Layout]
     check_source: Callable[[Source], None]
     summarise: Callable[..., Any]
+    summarise_more: Callable[..., Any]
     sums_by_fold: Callable[[], bool]
     restore: Callable[..., Any]
     solve: Callable[..., Solution]
@@ -225,6 +223,18 @@ def response_of(ratio: str | None, total: str | None, weight: str | None) -> Res
     raise CredError(
         "Give exactly one of ratio= (such as a frequency) and total= (such as a claim count)."
     )
+
+
+def as_called(instance: Any) -> str:
+    """The call that makes a dataclass, without the arguments that have their defaults."""
+    positional, keywords = [], []
+    for each in fields(instance):
+        value = getattr(instance, each.name)
+        if not each.kw_only and (value is not None or each.default is not None):
+            positional.append(repr(_as_typed(value)))
+        elif each.default is MISSING or value != each.default:
+            keywords.append(f"{each.name}={_as_typed(value)!r}")
+    return f"{type(instance).__name__}({', '.join(positional + keywords)})"
 
 
 def _as_typed(value: object) -> object:

@@ -6,7 +6,12 @@ from polars_cred.errors import CredError, CredWarning
 from polars_cred.expressions import blend, full_standard, z
 from polars_cred.fit import Fit
 from polars_cred.glm.model import GLM
-from polars_cred.glm.nested import Nested
+from polars_cred.glm.terms.band import Band
+from polars_cred.glm.terms.credibility import Nested
+from polars_cred.glm.terms.group import Group
+from polars_cred.glm.terms.pair import Shrunk
+from polars_cred.glm.terms.smooth import Smooth
+from polars_cred.glm.terms.spatial import Spatial
 from polars_cred.loading import load
 from polars_cred.models.bayes import Bayes
 from polars_cred.models.bonus_malus import bonus_malus
@@ -26,6 +31,7 @@ from polars_cred.validation.ranking import lift_score
 
 __all__ = [
     "GLM",
+    "Band",
     "Bayes",
     "BuhlmannStraub",
     "Consistency",
@@ -33,12 +39,16 @@ __all__ = [
     "CredWarning",
     "Crossed",
     "Fit",
+    "Group",
     "Hierarchical",
     "LimitedFluctuation",
     "Model",
     "Multivariate",
     "Nested",
     "Regression",
+    "Shrunk",
+    "Smooth",
+    "Spatial",
     "Stepwise",
     "Tariff",
     "blend",

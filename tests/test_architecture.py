@@ -38,9 +38,6 @@ SOURCES = {
     )
     for path in PACKAGE.rglob("*.py")
 }
-# The GLM and those that use its insides do not keep to the rules yet.
-_PENDING = ("glm", "models.crossed", "selection", "inputs.source")
-SOURCES = {n: "" if n[12:].startswith(_PENDING) else text for n, text in SOURCES.items()}
 # Underscore members that other libraries document.
 DOCUMENTED = {"_asdict", "_fields", "_replace", "_getframe"}
 
@@ -109,7 +106,7 @@ def test_no_module_reaches_for_underscore_members():
     assert reaches_in("def rate(fit): return fit._rater") == ["fit._rater"]
 
 
-@pytest.mark.parametrize("part", ["numerics"])
+@pytest.mark.parametrize("part", ["numerics", "glm.core"])
 def test_the_numerics_are_free_of_polars(part):
     imported = imports_under(f"polars_cred.{part}")
     libraries = {name.partition(".")[0] for name in imported} - sys.stdlib_module_names

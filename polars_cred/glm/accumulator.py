@@ -9,14 +9,14 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from polars_cred.glm.core.cells import chunk_of
-from polars_cred.glm.core.stores import Chunk
-from polars_cred.glm.read import CELL_SUMS, ENTRY_SUMS, Addends, RowCoder, factor_codes
+from polars_cred.glm.coder import RowCoder, grouped, small
+from polars_cred.glm.core.chunk import Chunk
+from polars_cred.glm.read import CELL_SUMS, Addends
 from polars_cred.levels.codes import Combinations
 from polars_cred.numerics.arrays import Ints
 
-# Past these the sums are no longer small, and are set aside like rows.
-MOST_ENTRIES, MOST_CELLS = 20_000_000, 4_000_000
+MOST_ENTRIES = 20_000_000  # Past this the sums are no longer small, and are set aside like rows.
+MOST_CELLS = 4_000_000  # The same.
 # The table of entries is too large for the cache and dear to rebuild, so rows enter it in bulk.
 _ROWS_PER_ENTERING = 1 << 21
 
@@ -45,14 +45,14 @@ class _Accumulator:
         self._cells = Combinations(len(coder.cells.factors))
         self._entries = Combinations(2)
         self._by_cell: dict[str, NDArray[Any]] = {name: np.zeros(0) for name in CELL_SUMS}
-        self._by_entry: dict[str, NDArray[Any]] = {name: np.zeros(0) for name in ENTRY_SUMS}
+        self._by_entry: dict[str, Any] = {name: np.zeros(0) for name in coder.cells.entry_sums}
         self._waiting: list[_CodedBatch] = []
 
     def is_full(self) -> bool:
         return len(self._entries) > MOST_ENTRIES or len(self._cells) > MOST_CELLS
 
     def add(self, batch: pl.DataFrame) -> None:
-        cell = self._coder.cell_codes(batch, self._cells)
+        cell = self._cells.add(self._coder.factor_codes(batch), batch.height)
         addends = self._coder.cells.addends(batch)
         _add(self._by_cell, cell, len(self._cells), addends)
         if self._coder.cells.credibility:
@@ -75,12 +75,12 @@ class _Accumulator:
 
     def finish(self) -> Chunk:
         self._enter_waiting()
-        cells = len(self._by_cell["constant"])
-        cell: Ints = np.arange(cells)
+        cell: Ints = np.arange(len(self._by_cell["constant"]))
         if self._coder.cells.credibility:
-            cell, self._by_entry["level:0"] = self._entries.columns()
+            cell, level = self._entries.columns()
+            self._by_entry["levels"] = (small(level),)
             self._entries = Combinations(2)
-        return chunk_of(cell, self._by_cell | factor_codes(self._cells), self._by_entry, cells)
+        return grouped(cell, self._cells.columns(), self._by_cell, self._by_entry)
 
 
 def _add(

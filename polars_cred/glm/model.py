@@ -2,33 +2,52 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any, Literal, NamedTuple, get_args
+from typing import Any, Literal, get_args
 
 import polars as pl
 
 from polars_cred import options
 from polars_cred.errors import CredError
-from polars_cred.glm import rate as rater
-from polars_cred.glm.core.families import POWERS, Family, family_of
-from polars_cred.glm.core.links import Link, link_of
-from polars_cred.glm.nested import Nested
-from polars_cred.glm.read import CellLayout
-from polars_cred.glm.solve import solve
-from polars_cred.glm.sums import CellSums
+from polars_cred.glm import survey
+from polars_cred.glm.core.families import POWERS, family_of
+from polars_cred.glm.core.links import link_of
+from polars_cred.glm.fit import solve
+from polars_cred.glm.levels import COORDINATES
+from polars_cred.glm.rate import GlmRater, rating_tables
+from polars_cred.glm.spec import SCREENED, Spec
+from polars_cred.glm.sums import CellSums, saved_bands
 from polars_cred.glm.table import SCHEMA
-from polars_cred.glm.terms import INTERCEPT
-from polars_cred.inputs.layout import Layout, Support, not_negative
+from polars_cred.glm.terms.arguments import (
+    AUTO,
+    Credibility,
+    Factors,
+    Interactions,
+    arguments_for,
+    items,
+    terms_from,
+)
+from polars_cred.glm.terms.protocol import Term
+from polars_cred.inputs.layout import Layout
 from polars_cred.inputs.source import LocalSource, Source
 from polars_cred.options import Columns, Within
-from polars_cred.protocol import TABLE_COLUMNS, OneResponse, Solution
+from polars_cred.protocol import OneResponse, Solution
 from polars_cred.rating.rater import Rater
 from polars_cred.rating.tables import RatingTable
 
 FamilyName = Literal["poisson", "gamma", "tweedie", "normal", "inverse_gaussian", "binomial"]
 LinkName = Literal["log", "logit", "identity", "inverse"]
-Estimator = Literal["moments", "iterative", "likelihood"]
+Estimator = Literal["moments", "iterative", "likelihood", "reml"]
+
+_FIRST_POWER = 1.5  # Where the search for the Tweedie power starts.
+
+
+class _Default(str):
+    """An estimator that the user did not choose, and that follows the terms through `replace`."""
+
+
+_MOMENTS: Any = _Default("moments")
 
 
 @dataclass(frozen=True, repr=False)
@@ -40,15 +59,17 @@ class GLM(OneResponse):
     Parameters
     ----------
     factors
-        The ordinary factors, which are categorical whatever their dtype. The list may be empty.
+        The ordinary factors: columns, which are categorical whatever their dtype, or a `Band`, a
+        `Group` or a `Smooth` of one. The list may be empty.
     numeric
         Covariates, each with one coefficient.
     interactions
-        Pairs of names from `factors` and `numeric`.
+        Pairs of names from `factors` and `numeric`, or a `Shrunk` pair. "auto" adds the pairs of
+        factors and curves that the data supports.
     credibility
-        Factors of many levels, each a column or a `Nested`. They need the log link.
+        Factors of many levels, each a column, a `Nested` or a `Spatial`. They need the log link.
     family, power
-        The distribution; `power` is the variance power of "tweedie".
+        The distribution; `power` is the variance power of "tweedie", or "estimate".
     link
         By default "logit" for the binomial family, and otherwise "log".
     prior
@@ -62,6 +83,7 @@ class GLM(OneResponse):
         binomial standard errors take 1.
     within, between, estimator
         As in `BuhlmannStraub`, for the credibility factors. With several, `between` is a dict.
+        The estimator "reml" is the default beside a `Smooth`, a `Spatial`, a `Shrunk` or "auto".
 
     Examples
     --------
@@ -75,13 +97,13 @@ class GLM(OneResponse):
     True
     """
 
-    factors: Columns = ()
+    factors: Factors = ()
     _: KW_ONLY
     numeric: Columns = ()
-    interactions: Sequence[Sequence[str]] = ()
-    credibility: str | Nested | Sequence[str | Nested] = ()
+    interactions: Interactions = ()
+    credibility: Credibility = ()
     family: FamilyName = "poisson"
-    power: float | None = None
+    power: float | Literal["estimate"] | None = None
     link: LinkName | None = None
     prior: str | None = None
     base: Mapping[str, Any] | None = None
@@ -89,7 +111,7 @@ class GLM(OneResponse):
     dispersion: Literal["pearson", "deviance"] | float | None = None
     within: Within = None
     between: Mapping[str, float] | float | None = None
-    estimator: Estimator = "moments"
+    estimator: Estimator = _MOMENTS
 
     _title = "Generalised linear model"
 
@@ -97,61 +119,66 @@ class GLM(OneResponse):
         for name in "factors", "numeric", "interactions", "credibility":
             if getattr(self, name) is None:
                 object.__setattr__(self, name, ())
+        if isinstance(self.estimator, _Default):
+            object.__setattr__(self, "estimator", _Default("reml") if self._smooths else _MOMENTS)
         super().__post_init__()
 
-    @property
-    def _family(self) -> Family:
-        return family_of(self.family, self.power)
+    def __repr__(self) -> str:
+        # Here the default is another, so this one must be spelled out.
+        chosen = ", estimator='moments'" if self._smooths and self.estimator == "moments" else ""
+        text = (
+            super().__repr__().replace(", estimator='reml'", "")
+            if self._smooths
+            else super().__repr__()
+        )
+        return f"{text[:-1]}{chosen})"
 
     @property
-    def _link(self) -> Link:
-        return link_of(self.link or ("logit" if self.family == "binomial" else "log"))
+    def _terms(self) -> list[Term]:
+        return terms_from(self._arguments(), self.link)
 
     @property
-    def _credibility(self) -> tuple[tuple[str, ...], ...]:
-        """The columns of each credibility factor, from the top down."""
-        given = self.credibility
-        factors = given if isinstance(given, tuple) else (given,)
-        return tuple(each.levels if isinstance(each, Nested) else (each,) for each in factors)
+    def _screens_pairs(self) -> bool:
+        return AUTO in items(self.interactions)
 
     @property
-    def _credibility_terms(self) -> tuple[str, ...]:
-        return tuple(name for names in self._credibility for name in names)
+    def _smooths(self) -> bool:
+        return self._screens_pairs or any(each.is_penalised for each in self._terms)
+
+    @property
+    def _spec(self) -> Spec:
+        terms, estimates_power = self._terms, isinstance(self.power, str)
+        many = [each.name for each in terms if each.is_credibility]
+        return Spec(
+            tuple(terms),
+            self._response,
+            self.invalid == "drop",
+            family_of(self.family, _FIRST_POWER if isinstance(self.power, str) else self.power),
+            link_of(self.link or ("logit" if self.family == "binomial" else "log")),
+            self.prior,
+            self.base or {},
+            self.fixed or {},
+            self.dispersion,
+            self.within,
+            options.between_by_term(self.between, many, infinite=True) if many else {},
+            str(self.estimator),
+            self._screens_pairs,
+            estimates_power,
+        )
 
     def _check(self) -> None:
-        self._check_terms()
         self._check_family()
-        self._check_levels()
-        self._check_credibility()
+        spec = self._spec
+        self._check_link(spec)
+        self._check_levels(spec)
+        self._check_credibility(spec)
+        options.require_free((each.name for each in spec.terms), [SCREENED] * spec.screens_pairs)
+        options.require_free((each.name for each in spec.terms if each.coordinates), COORDINATES)
         if isinstance(self.dispersion, str):
             choices = "pearson", "deviance"
             options.require_choice("dispersion", self.dispersion, choices, " or a number")
         else:
             options.require_number("dispersion", self.dispersion, above=0)
-
-    def _check_terms(self) -> None:
-        parts = {"factors": self.factors, "numeric": self.numeric}
-        parts["credibility"] = self._credibility_terms
-        for option, value in parts.items():
-            options.require_names(option, value)
-            options.require_free(options.names(value), [INTERCEPT])
-        options.require_distinct(parts)
-        options.require_free(self._credibility_terms, TABLE_COLUMNS)
-        mains = {*options.names(self.factors), *options.names(self.numeric)}
-        taken = mains | set(self._credibility_terms)
-        pairs = self.interactions if isinstance(self.interactions, tuple) else (self.interactions,)
-        for pair in pairs:
-            if not isinstance(pair, tuple) or len(pair) != 2:
-                raise CredError(
-                    f'interactions= takes a list of pairs, such as [("age", "zone")], not {pair!r}.'
-                )
-            options.require_names("interactions", pair)
-            for name in set(pair) - mains:
-                raise CredError(f"An interaction names {name!r}. Add it to factors or numeric=.")
-            spellings = {options.term_name(pair), options.term_name(pair[::-1])}
-            if spellings & taken:
-                raise CredError(f"The term {options.term_name(pair)!r} is there twice. Drop one.")
-            taken |= spellings
 
     def _check_family(self) -> None:
         options.require_choice("family", self.family, get_args(FamilyName))
@@ -161,19 +188,28 @@ class GLM(OneResponse):
         if self.family == "tweedie":
             if self.power is None:
                 raise CredError('family="tweedie" needs power=. Between 1 and 2 it allows zeros.')
-            options.require_number("power", self.power, least=1)
+            if isinstance(self.power, str):
+                options.require_choice("power", self.power, ["estimate"], " or a number")
+            else:
+                options.require_number("power", self.power, least=1)
         elif self.power is not None and self.power != POWERS.get(self.family):
             raise CredError(f'family={self.family!r} sets its own power. Use family="tweedie".')
+
+    def _check_link(self, spec: Spec) -> None:
         if self.link == "logit" and self.family != "binomial":
             raise CredError('link="logit" is for family="binomial". Choose another link.')
-        if self.family == "binomial" and self.prior is not None and not self._link.multiplies:
+        if self.family == "binomial" and self.prior is not None and not spec.link.multiplies:
             options.refuse_together("prior=", f"link={self.link!r}", "a binomial mean is bounded")
+        if spec.estimates_power and self.prior is not None and not spec.link.multiplies:
+            options.refuse_together(
+                'power="estimate" and prior=', f"link={self.link!r}", "it needs the log link"
+            )
 
-    def _check_levels(self) -> None:
+    def _check_levels(self, spec: Spec) -> None:
         for option, by_factor in ("base", self.base), ("fixed", self.fixed):
             if by_factor is not None and not isinstance(by_factor, Mapping):
                 raise CredError(f"{option}= takes a dict by factor, not {by_factor!r}.")
-            for name in set(by_factor or ()) - set(options.names(self.factors)):
+            for name in set(by_factor or ()) - {each.name for each in spec.terms if each.has_base}:
                 raise CredError(
                     f"{option}= names {name!r}, which is not among the ordinary factors."
                 )
@@ -184,87 +220,80 @@ class GLM(OneResponse):
                 options.require_number(
                     f"fixed[{name!r}][{level!r}]", value, above=0, optional=False
                 )
-        if self.fixed and not self._link.multiplies:
+        if self.fixed and not spec.link.multiplies:
             options.refuse_together("fixed=", f"link={self.link!r}", "that has no relativities")
 
-    def _check_credibility(self) -> None:
+    def _check_credibility(self, spec: Spec) -> None:
         options.require_choice("estimator", self.estimator, get_args(Estimator))
-        power = self._family.power
-        if not self._credibility:
-            if self.within is not None or self.between is not None or self.estimator != "moments":
+        if not spec.credibility:
+            idle = ("moments", "reml") if spec.smooths else ("moments",)
+            if self.within is not None or self.between is not None or self.estimator not in idle:
                 raise CredError(
                     "within=, between= and estimator= are for credibility=. Give that too."
                 )
             return
-        if power is None or self._link.name != "log":
+        if spec.family.power is None or spec.link.name != "log":
             raise CredError('credibility= needs link="log", and a family other than "binomial".')
-        options.require_within(self.within, power)
-        between = options.between_by_term(self.between, self._credibility_terms, infinite=True)
-        for name in (name for names in self._credibility if names[1:] for name in names):
-            options.require_number(f"in a Nested, between[{name!r}]", between.get(name), least=0)
+        options.require_within(self.within, spec.family.power)
+        for name in (name for names in spec.credibility if names[1:] for name in names):
+            options.require_number(
+                f"in a Nested, between[{name!r}]", spec.between.get(name), least=0
+            )
 
-    def _support(self) -> Support | None:
-        power, family = self._family.power, f"family={self.family!r}"
-        if power is None:
-            return Support(
-                lambda ratio, total: ratio.is_between(0, 1),
-                f"gives a ratio outside 0 to 1, which {family} forbids",
-                "Give the events as total= and the trials as weight=",
-            )
-        if power >= 2:
-            return Support(
-                lambda ratio, total: total > 0,
-                f"is zero or negative, which {family} forbids",
-                'Keep only rows with a positive amount, or use "tweedie" with a power below 2',
-            )
-        if power > 0:
-            return not_negative(family)
-        return not_negative('estimator="likelihood"') if self.estimator == "likelihood" else None
+    def _format(self) -> int:
+        spec = self._spec
+        is_new = spec.screens_pairs or spec.estimates_power or spec.estimator == "reml"
+        return max([1 + is_new, *(each.format for each in spec.terms)])
 
     def _layout(self) -> Layout:
-        return Layout(
-            keys=(*options.names(self.factors), *self._credibility_terms),
-            responses=(self._response,),
-            drop_invalid=self.invalid == "drop",
-            prior=self.prior,
-            power=self._family.power,
-            covariates=options.names(self.numeric),
-            support=self._support(),
-        )
+        return self._spec.layout
 
-    def _cells(self, split: str | None = None) -> CellLayout:
-        return CellLayout(replace(self._layout(), split=split), self._credibility, self._family)
+    def _check_source(self, source: Source) -> None:
+        survey.check_source(self._spec, source)
 
     def _summarise(self, source: Source, split: str | None = None) -> CellSums:
-        return CellSums.read(source, self._cells(split))
+        return survey.summarise(self._spec, source, split)
+
+    def _summarise_more(self, source: Source, old: CellSums) -> CellSums:
+        return survey.summarise(self._spec, source, like=old)
+
+    def _sums_by_fold(self) -> bool:
+        return not any(each.chooses_bands for each in self._terms)
 
     def _restore(self, frames: Mapping[str, pl.DataFrame]) -> CellSums:
-        return CellSums.restored(frames, self._cells())
+        return CellSums.restored(frames, survey.cell_layout(self._spec, saved_bands(frames)))
 
     def _solve(self, sums: CellSums, kept: Solution | None = None) -> Solution:
-        """The sums may be those of a model with more ordinary terms."""
-        return solve(self, sums, kept)
+        return solve(self._spec, sums, kept)
 
     def _rater(self, solution: Solution) -> Rater:
-        return rater.GlmRater(self, solution)
-
-    def _relativities(self, solution: Solution) -> dict[str, pl.DataFrame]:
-        return rater.relativities(self, solution)
+        return GlmRater(self._spec.as_fitted(solution), solution)
 
     def _rating_tables(self, solution: Solution) -> list[RatingTable]:
-        return rater.rating_tables(self, solution)
+        return rating_tables(self._spec.as_fitted(solution), solution)
 
     def _plan(self, source: LocalSource) -> pl.LazyFrame:
         return self._deferred(source, SCHEMA)
 
 
-class Spec(NamedTuple):
-    """A GLM's arguments, resolved."""
-
-    family: Family
-    link: Link
-
-
 def spec_of(model: GLM) -> Spec:
     """What the rest of the package may know of a GLM."""
-    return Spec(model._family, model._link)
+    return model._spec
+
+
+def with_spec(model: GLM, spec: Spec) -> GLM:
+    """The model with the spec's terms and power, less the settings of terms that it lacks."""
+    names, arguments = {each.name for each in spec.terms}, dict[str, Any](arguments_for(spec.terms))
+    arguments["interactions"] += [AUTO] * spec.screens_pairs
+    settings: dict[str, Any] = {
+        option: {name: value for name, value in getattr(spec, option).items() if name in names}
+        or None
+        for option in ("base", "fixed", "between")
+    }
+    if model.family == "tweedie" and not spec.estimates_power:
+        settings["power"] = spec.family.power
+    if spec.credibility:
+        settings["estimator"] = model.estimator if spec.estimator == "moments" else spec.estimator
+    else:
+        settings |= {"within": None, "estimator": _MOMENTS}
+    return replace(model, **arguments, **settings)

@@ -1,30 +1,25 @@
-"""A GLM's rows: checked and weighed by Polars, then coded to integers batch by batch."""
+"""A GLM's rows: checked, weighed and banded by Polars, a batch at a time."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from polars_cred.errors import CredError
-from polars_cred.glm.core.cells import chunk_of, narrowed
 from polars_cred.glm.core.families import Family
-from polars_cred.glm.core.stores import Chunk
 from polars_cred.inputs.keys import key, keys_of
 from polars_cred.inputs.layout import Layout
 from polars_cred.inputs.rows import EMPTY, USABLE, classify, number, raw_total, raw_weight, weigh
-from polars_cred.levels.codes import Combinations
-from polars_cred.levels.index import Levels
+from polars_cred.inputs.source import LocalSource, column
+from polars_cred.levels.bands import BAND, Bands
 from polars_cred.numerics.arrays import Floats, Ints, sum_by
 
-MOST_COLUMNS = 5000
 COUNTS = ("count", "rows_empty", "rows_invalid")
-CELL_SUMS = ("raw_weight", "saturated", "constant")
-ENTRY_SUMS = ("weight", "total", "squares", "count")
+CELL_SUMS = ("raw_weight", "saturated", "constant")  # Named as in `Chunk`.
 
 
 class Addends(NamedTuple):
@@ -34,9 +29,19 @@ class Addends(NamedTuple):
     rows: Ints | slice = slice(None)
 
     def by(self, codes: Ints, size: int) -> Floats:
+        """Their sums by these codes of the batch's rows."""
         return sum_by(codes[self.rows], self.values, size)
 
+    def by_row(self, size: int) -> Floats:
+        """A value for each of the batch's rows."""
+        if isinstance(self.rows, slice):
+            return self.values.astype(np.float64, copy=False)
+        values = np.zeros(size)
+        values[self.rows] = self.values
+        return values
+
     def add_to(self, sums: Floats, codes: Ints) -> None:
+        """The same as `by`, in place."""
         np.add.at(sums, codes[self.rows], self.values.astype(np.float64, copy=False))
 
 
@@ -47,6 +52,10 @@ class CellLayout:
     layout: Layout
     credibility: tuple[tuple[str, ...], ...]
     family: Family
+    bands: Mapping[str, Bands] = field(default_factory=dict)  # Such a key is its band's number.
+    merged: tuple[str, ...] = ()  # Factors that may have any number of levels, to be merged later.
+    has_ratios: bool = False
+    keeps_rows: bool = False  # For a family that is not known yet.
 
     @property
     def factors(self) -> tuple[str, ...]:
@@ -58,6 +67,15 @@ class CellLayout:
         """The keys whose levels are coded together."""
         return [*((name,) for name in self.factors), *self.credibility]
 
+    def position_of(self, name: str) -> int:
+        """A key's place among a chunk's factors, or else among its levels."""
+        return self.factors.index(name) if name in self.factors else self.credibility.index((name,))
+
+    @property
+    def entry_sums(self) -> tuple[str, ...]:
+        """Named as in `Chunk`."""
+        return "weight", "total", "squares", "count", *["ratios"] * self.has_ratios
+
     @property
     def has_offset(self) -> bool:
         """Whether the prior is one that cannot go into the weights."""
@@ -65,12 +83,17 @@ class CellLayout:
 
     @property
     def _is_scaled(self) -> bool:
-        """Whether a prior goes into the weights and totals."""
         return self.layout.prior is not None and not self.has_offset
 
     @property
     def summable(self) -> bool:
-        return not (self.layout.covariates or self.has_offset or len(self.credibility) > 1)
+        """Whether rows that share their keys say no more than their sums."""
+        by_row = self.layout.covariates or self.has_offset or self.keeps_rows
+        return not by_row and len(self.credibility) <= 1
+
+    def key_dtypes(self, schema: pl.Schema) -> dict[str, pl.DataType]:
+        """Those that `step` gives the keys."""
+        return {name: BAND if name in self.bands else schema[name] for name in self.layout.grain}
 
     def step(self, frame: pl.LazyFrame) -> pl.LazyFrame:
         """Each row's keys and numbers. Those of a row that is not usable are 0."""
@@ -83,109 +106,53 @@ class CellLayout:
         elif layout.prior is not None:
             values["offset"] = number(layout.prior).log()
         values |= {f"numeric:{i}": number(name) for i, name in enumerate(layout.covariates)}
+        keys = {name: pl.col(key(name)) for name in layout.grain}
+        for name, bands in self.bands.items():
+            keys[name] = keys[name].map_batches(bands.of, BAND, is_elementwise=True)
         return weigh(classify(frame, layout), layout).select(
-            *keys_of(layout.grain),
+            *keys.values(),
             count=USABLE,
             rows_empty=EMPTY,
             rows_invalid=~(USABLE | EMPTY),
             **{name: pl.when(USABLE).then(value).otherwise(0.0) for name, value in values.items()},
         )
 
+    def batches(self, source: LocalSource, in_full: bool) -> Iterator[pl.DataFrame]:
+        """The rows of `step`: in `full` batches, or as they come, which saves a copy."""
+        # Polars turns text into categories on every core, and from Parquet almost for free.
+        text = (name for name in self.layout.grain if source.schema[name] == pl.String)
+        casts = [column(name).cast(pl.Categorical(pl.Categories.random())) for name in text]
+        read = source.batches if in_full else source.batches_as_they_come
+        return read(lambda frame: self.step(frame.with_columns(casts)))
+
     def addends(self, batch: pl.DataFrame) -> dict[str, Addends]:
         """What a batch adds to each sum. It holds rows of `step`, or `addable` ones added up."""
         if set(CELL_SUMS) <= set(batch.columns):
-            return {name: Addends(batch[name].to_numpy()) for name in (*CELL_SUMS, *ENTRY_SUMS)}
+            return {name: Addends(batch[name].to_numpy()) for name in CELL_SUMS + self.entry_sums}
         weight, total = batch["weight"].to_numpy(), batch["total"].to_numpy()
         raw_weights, raw_totals = weight, total
         if self._is_scaled:
             raw_weights, raw_totals = batch["raw_weight"].to_numpy(), batch["raw_total"].to_numpy()
         rows = self.family.nonzero_rows(raw_weights, raw_totals)
+        some_weight, some_total = weight[rows], total[rows]
         with np.errstate(all="ignore"):
-            squares = total[rows] ** 2 / weight[rows]
-            saturated = self.family.saturated(weight[rows], total[rows])
-            constant = self.family.constant(raw_weights[rows], raw_totals[rows])
-        return {
-            "count": Addends(batch["count"].to_numpy()),
-            "weight": Addends(weight),
-            "raw_weight": Addends(raw_weights),
-            "total": Addends(total[rows], rows),
-            "squares": Addends(squares, rows),
-            "saturated": Addends(saturated, rows),
-            "constant": Addends(constant, rows),
-        }
+            ratios = some_total / some_weight
+            return {
+                "count": Addends(batch["count"].to_numpy()),
+                "weight": Addends(weight),
+                "raw_weight": Addends(raw_weights),
+                "total": Addends(some_total, rows),
+                "ratios": Addends(ratios, rows),
+                "squares": Addends(some_total * ratios, rows),
+                "saturated": Addends(self.family.saturated(some_weight, some_total), rows),
+                "constant": Addends(
+                    self.family.constant(raw_weights[rows], raw_totals[rows]), rows
+                ),
+            }
 
     def addable(self, batch: pl.DataFrame) -> pl.DataFrame:
         """Rows of `step` with a column for each sum, so that those of one key can be added up."""
-        rows = np.arange(batch.height)
-        sums = {name: each.by(rows, batch.height) for name, each in self.addends(batch).items()}
+        addends, names = self.addends(batch), CELL_SUMS + self.entry_sums
         return batch.select(*keys_of(self.layout.grain), *COUNTS).with_columns(
-            pl.Series(name, values) for name, values in sums.items() if name not in COUNTS
+            pl.Series(name, addends[name].by_row(batch.height)) for name in names if name != "count"
         )
-
-
-class RowCoder:
-    """Gives each level a code when it is first met, and counts the rows that pass."""
-
-    def __init__(self, cells: CellLayout, dtypes: dict[str, pl.DataType]) -> None:
-        self.cells, self.step = cells, cells.step
-        self.counts = dict.fromkeys(COUNTS, 0)
-        self._levels = {name: Levels(pl.Series(key(name), dtype=of)) for name, of in dtypes.items()}
-        self._nested = {names: Combinations(len(names)) for names in cells.credibility if names[1:]}
-
-    def codes(self, batch: pl.DataFrame, names: Sequence[str]) -> Ints:
-        """The codes for one of the `key_sets`. Once all levels are met, this changes nothing."""
-        keys = {name: batch[key(name)] for name in names}
-        columns = [self._levels[name].add(each) for name, each in keys.items()]
-        if len(names) > 1:
-            return self._nested[tuple(names)].add(columns, batch.height)
-        if names[0] in self.cells.factors and len(self._levels[names[0]]) > 2 * MOST_COLUMNS:
-            raise too_many_columns(names[0])
-        return columns[0]
-
-    def tally(self, batch: pl.DataFrame) -> None:
-        for name in COUNTS:
-            self.counts[name] += int(batch[name].sum())
-
-    def cell_codes(self, batch: pl.DataFrame, cells: Combinations) -> Ints:
-        return cells.add([self.codes(batch, [name]) for name in self.cells.factors], batch.height)
-
-    def chunk(self, batch: pl.DataFrame) -> Chunk:
-        """The batch's rows, each an entry of its own."""
-        cells = Combinations(len(self.cells.factors))
-        cell = self.cell_codes(batch, cells)
-        addends = self.cells.addends(batch)
-        by_cell = {name: addends[name].by(cell, len(cells)) for name in CELL_SUMS}
-        kept = [name for name in batch.columns if name.startswith(("numeric:", "offset"))]
-        by_entry: dict[str, NDArray[Any]] = {
-            name: batch[name].to_numpy() for name in ("weight", "total", *kept)
-        }
-        for index, names in enumerate(self.cells.credibility):
-            codes = self.codes(batch, names)
-            by_entry[f"level:{index}"] = narrowed(codes, int(codes.max(initial=0)))
-        return chunk_of(cell, by_cell | factor_codes(cells), by_entry, len(cells))
-
-    def learn(self, batch: pl.DataFrame) -> Chunk:
-        self.tally(batch)
-        return self.chunk(batch)
-
-    def keys(self) -> dict[tuple[str, ...], pl.DataFrame]:
-        """For each of the `key_sets`, the keys that its codes stand for."""
-        keys = {}
-        for names in self.cells.key_sets:
-            values = [self._levels[name].values for name in names]
-            if len(names) > 1:
-                codes = self._nested[names].columns()
-                values = [each.gather(at) for each, at in zip(values, codes, strict=True)]
-            keys[names] = pl.DataFrame(values)
-        return keys
-
-
-def factor_codes(cells: Combinations) -> dict[str, NDArray[Any]]:
-    return {f"factor:{i}": codes.astype(np.int16) for i, codes in enumerate(cells.columns())}
-
-
-def too_many_columns(largest: str) -> CredError:
-    return CredError(
-        f"The GLM would have more than {MOST_COLUMNS:,} columns, most of them for {largest!r}. "
-        "Rate a factor with that many levels by credibility=, or group its levels."
-    )

@@ -3,23 +3,21 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from polars_cred.errors import warn
-from polars_cred.glm.core.design import Design
-from polars_cred.glm.core.irls import fit_glm
-from polars_cred.glm.core.level_sums import Means
-from polars_cred.glm.core.profiles import Profile
-from polars_cred.glm.core.stores import Store
-from polars_cred.glm.core.terms import Term
-from polars_cred.glm.start import starting_point
+from polars_cred.glm.core.design import Block, Design
+from polars_cred.glm.core.objective import Problem
+from polars_cred.glm.core.passes import Misfit
+from polars_cred.glm.core.solve import last_pass, solved, start_of
+from polars_cred.glm.core.totals import Overall
+from polars_cred.glm.spec import Spec
+from polars_cred.glm.sums import CellSums
 
-if TYPE_CHECKING:
-    from polars_cred.glm.model import GLM
-
-_LOST_DIGITS = 1e-12
+_LOST_DIGITS = 1e-12  # A χ² below this share of the raw squares is their rounding.
+_NO_FREEDOM = 1e-6  # What rounding leaves of the degrees of freedom of an exact fit.
 
 
 class Scale(NamedTuple):
@@ -29,36 +27,52 @@ class Scale(NamedTuple):
     is_estimated: bool
 
 
-def scale_of(model: GLM, dispersion: float | None) -> Scale:
-    if model.dispersion is None and not model._family.has_dispersion:
+def scale_of(spec: Spec, dispersion: float | None) -> Scale:
+    """Given the `dispersion` of a fit's statistics."""
+    if spec.dispersion is None and not spec.family.has_dispersion:
         return Scale(1.0, False)
-    return Scale(dispersion, model.dispersion is None or isinstance(model.dispersion, str))
+    return Scale(dispersion, spec.dispersion is None or isinstance(spec.dispersion, str))
+
+
+def dispersion_bounds(spec: Spec) -> tuple[float, float]:
+    """The least and the most that smoothing may take the dispersion for.
+
+    Counts that vary more than Poisson's would otherwise give curves that follow the noise.
+    """
+    if not isinstance(spec.dispersion, str | None):
+        return spec.dispersion, spec.dispersion
+    if scale_of(spec, None).is_estimated:
+        return 0.0, math.inf
+    return 1.0, 1.0 if spec.family.power is None else math.inf
 
 
 def goodness_of_fit(
-    model: GLM, store: Store, means: Means, sums: Profile, parameters: float
+    spec: Spec, misfit: Misfit, overall: Overall, parameters: float
 ) -> tuple[dict[str, Any], Scale]:
-    deviance, pearson, squares = (max(float(each), 0.0) for each in store.fold(means.goodness))
-    family, rows = model._family, round(sums.rows[0])
-    freedom = rows - parameters
-    dispersion = model.dispersion
+    """The statistics from `deviance` on."""
+    deviance, pearson = max(misfit.deviance, 0.0), max(misfit.pearson, 0.0)
+    family, rows = spec.family, round(overall.rows)
+    is_whole = not (spec.credibility or spec.smooths)
+    parameters = round(parameters) if is_whole else float(parameters)
+    freedom, dispersion = rows - parameters, spec.dispersion
     if dispersion is None or isinstance(dispersion, str):
         spread = deviance if dispersion == "deviance" else pearson
-        dispersion = spread / freedom if freedom > 1e-6 else None
-    scale = scale_of(model, dispersion)
-    if scale.is_estimated and dispersion is not None and pearson < _LOST_DIGITS * squares:
+        dispersion = spread / freedom if freedom > _NO_FREEDOM else None
+    scale = scale_of(spec, dispersion)
+    if scale.is_estimated and dispersion is not None and pearson < _LOST_DIGITS * misfit.squares:
         warn(
-            f"The residuals of {model._response.column!r} are lost in rounding, so the deviance "
+            f"The residuals of {spec.response.column!r} are lost in rounding, so the deviance "
             "and the standard errors mean nothing; the rates are right. Unless the fit is exact, "
             "subtract a constant from the response."
         )
-    likelihood = family.log_likelihood(deviance, rows, float(sums.raw_weight[0]), sums.constant)
+    likelihood = family.log_likelihood(deviance, rows, overall.raw_weight, overall.constant)
     return {
         "deviance": deviance,
         "dispersion": dispersion,
-        "df_residual": freedom if model._credibility else round(freedom),
+        "df_residual": freedom,
         "log_likelihood": likelihood,
         **_criteria(likelihood, parameters + family.has_dispersion, rows),
+        "pearson_chi2": pearson,
     }, scale
 
 
@@ -73,13 +87,13 @@ def _criteria(likelihood: float | None, parameters: float, rows: int) -> dict[st
     }
 
 
-def null_deviance(model: GLM, store: Store, sums: Profile) -> float:
+def null_deviance(spec: Spec, sums: CellSums, overall: Overall) -> float | None:
     """The deviance of an intercept alone, times any prior."""
-    if not model._cells().has_offset:
-        peak = model._family.saturated(sums.weight[:1], sums.total[:1])[0]
-        return max(2 * float(sums.saturated - peak), 0.0)
-    glm, start, point = starting_point(
-        model, Design([Term()]), store, sums, np.ones(1, bool), np.zeros(1)
-    )
-    fitted = fit_glm(store, glm, start, point, lambda _: None)
-    return max(float(store.fold(Means(glm, fitted.coefficients, ()).goodness)[0]), 0.0)
+    if not sums.cells.has_offset:
+        peak = spec.family.saturated(np.array([overall.weight]), np.array([overall.total]))[0]
+        return max(2 * float(overall.saturated - peak), 0.0)
+    problem = Problem(sums.store, overall, Design([Block()]), spec.family, spec.link)
+    if (start := start_of(problem)) is None:
+        return None
+    misfit = last_pass(problem, solved(problem, start, lambda _: None), False)[1].misfit
+    return misfit and max(misfit.deviance, 0.0)

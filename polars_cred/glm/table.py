@@ -1,25 +1,21 @@
-"""A GLM's table, and the coefficients that a fit keeps for rating."""
+"""A GLM's table, and the further tables of its terms."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from statistics import NormalDist
-from typing import TYPE_CHECKING
 
 import numpy as np
 import polars as pl
 
-from polars_cred.glm.core.level_sums import Means
-from polars_cred.glm.core.profiles import Profile
-from polars_cred.glm.core.relativities import SMALLEST_RELATIVITY
-from polars_cred.glm.credibility import Rated
-from polars_cred.glm.statistics import Scale
-from polars_cred.glm.terms import NamedTerm, Terms, level_text
-from polars_cred.inputs.keys import has_label
-from polars_cred.numerics.arrays import Flags, Floats, divide
-
-if TYPE_CHECKING:
-    from polars_cred.glm.model import GLM
+from polars_cred.glm.core.links import Link
+from polars_cred.glm.core.totals import SlotTotals
+from polars_cred.glm.levels import Rated
+from polars_cred.glm.spec import Spec
+from polars_cred.glm.state import SlotValues
+from polars_cred.glm.terms.slots import Slots
+from polars_cred.inputs.keys import has_label, level_text
+from polars_cred.numerics.arrays import Floats, divide
 
 _NUMBERS = "weight observed z coefficient std_error relativity lower upper p_value"
 SCHEMA = pl.Schema(
@@ -28,92 +24,67 @@ SCHEMA = pl.Schema(
 _QUANTILE = NormalDist().inv_cdf(0.975)
 
 
-def coefficients(
-    terms: Terms, means: Means, rated: Flags, covariance: Floats, scale: Scale
-) -> dict[str, pl.DataFrame]:
-    """A frame for each term, whose `column` is a level's position in the `covariance` frame."""
-    free, uncentring = means.glm.free, means.glm.design.uncentring()
-    values = means.coefficients.copy()
-    values[0] = uncentring @ values
-    covariance = covariance.copy()
-    covariance[0] = uncentring[free] @ covariance
-    covariance[:, 0] = covariance @ uncentring[free]
-    errors = np.full(len(values), np.nan)
-    if scale.value is not None:
-        errors[free] = np.sqrt(scale.value * np.maximum(np.diag(covariance), 0))
-    columns = np.where(free, np.cumsum(free) - 1, -1)
-    state = {"covariance": pl.DataFrame({"unscaled": covariance.ravel()})}
-    for term, slots in terms:
-        frame = _beside_keys(
-            terms, term, coefficient=values[slots], std_error=errors[slots], column=columns[slots]
-        )
-        state[f"term:{term.name}"] = frame.filter(rated[slots])
-    return state
-
-
-def _beside_keys(terms: Terms, term: NamedTerm, **columns: np.ndarray) -> pl.DataFrame:
-    return pl.DataFrame(columns, nan_to_null=True).hstack(terms.keys(term))
-
-
-def of_terms(
-    model: GLM,
-    terms: Terms,
-    sums: Profile,
-    state: Mapping[str, pl.DataFrame],
+def tables_of(
+    spec: Spec,
+    terms: Sequence[Slots],
+    totals: Sequence[SlotTotals],
+    values: Sequence[SlotValues],
     rated: Sequence[Rated],
     freedom: float | None,
-) -> pl.DataFrame:
-    """`freedom` is that of the dispersion, if it was estimated."""
-    parts = [_ordinary(terms, term, slots, sums, state) for term, slots in terms]
-    parts += [_by_credibility(each, model._family.power or 0.0).lazy() for each in rated]
-    table = pl.concat(parts, how="diagonal").collect(engine="in-memory")
-    coefficient, error = pl.col("coefficient"), pl.col("std_error")
-    lower, upper = coefficient - _QUANTILE * error, coefficient + _QUANTILE * error
-    if model._link.multiplies:
-        table = table.with_columns(
-            relativity=coefficient.exp(), lower=lower.exp(), upper=upper.exp()
-        )
-    else:
-        table = table.with_columns(relativity=None, lower=lower, upper=upper)
-    tested = pl.when(pl.col("z").is_null() & (error > 0)).then(coefficient / error)
-    p_value = _two_sided(table.select(tested).to_series().to_numpy(), freedom)
-    table = table.with_columns(p_value=pl.Series(p_value, nan_to_null=True))
-    return table.select(SCHEMA.names()).cast(SCHEMA)
+) -> tuple[pl.DataFrame, dict[str, pl.DataFrame]]:
+    """`fit.table` and `fit.tables`. `freedom` is that of the dispersion, if it was estimated."""
+    parts, tables = [], {}
+    for slots, sums, own in zip(terms, totals, values, strict=True):
+        if not slots.term.is_credibility:
+            parts.append(_ordinary(slots, sums, own, spec.link, freedom))
+            if (further := slots.term.table(slots.axes, parts[-1])) is not None:
+                tables[slots.term.name] = further
+    for each in rated:
+        parts.append(_by_credibility(each, spec))
+        tables[each.nodes.term] = each.table()
+    return pl.concat(pl.DataFrame([each[name] for name in SCHEMA]) for each in parts), tables
+
+
+@np.errstate(over="ignore")
+def intervals(coefficient: Floats, error: Floats, link: Link) -> dict[str, Floats]:
+    """The columns from `coefficient` to `upper`. Without relativities the bounds are its own."""
+    bounds = [coefficient - _QUANTILE * error, coefficient + _QUANTILE * error]
+    shown = np.exp([coefficient, *bounds]) if link.multiplies else [np.nan * error, *bounds]
+    names = "coefficient", "std_error", "relativity", "lower", "upper"
+    return dict(zip(names, (coefficient, error, *shown), strict=True))
 
 
 def _ordinary(
-    terms: Terms, term: NamedTerm, slots: slice, sums: Profile, state: Mapping[str, pl.DataFrame]
-) -> pl.LazyFrame:
-    observed = divide(sums.total[slots], sums.weight[slots], np.nan)
-    own = _beside_keys(terms, term, weight=sums.raw_weight[slots], observed=observed)
-    keys = pl.Schema({name: own.schema[name] for name in own.columns[2:]})
-    table, fitted = own.lazy(), state[f"term:{term.name}"].lazy().drop("column")
-    if keys:
-        table = table.join(fitted.cast(keys), on=keys.names(), how="left", nulls_equal=True)
-        # A level without weight is listed, but not the blank rows' level, nor every empty pair.
-        listed = has_label(keys) & (len(keys) == 1 and not term.numerics)
-        table = table.filter((pl.col("weight") > 0) | listed).sort(keys.names())
-    else:
-        table = table.join(fitted, how="cross")
-    return table.with_columns(
-        term=pl.lit(term.name), level=level_text(keys.names()), z=pl.lit(None, pl.Float64)
-    ).drop(keys.names())
+    slots: Slots, sums: SlotTotals, values: SlotValues, link: Link, freedom: float | None
+) -> pl.DataFrame:
+    """The term's rows, beside their keys."""
+    tested = (values.column >= 0) & (values.std_error > 0)
+    statistic = np.where(tested, divide(values.coefficient, values.std_error), np.nan)
+    columns = {"weight": sums.raw_weight, "observed": divide(sums.total, sums.weight, np.nan)}
+    columns |= intervals(values.coefficient, values.std_error, link)
+    columns |= {"z": np.full(slots.size, np.nan), "p_value": _two_sided(statistic, freedom)}
+    rows, keys, listed = pl.DataFrame(columns, nan_to_null=True), slots.shown(), sums.raw_weight > 0
+    # A level without weight is listed, but not the blank rows' level, nor every empty pair.
+    if keys.width == 1 and not slots.term.numerics and not listed.all():
+        listed |= keys.select(has_label(keys.schema)).to_series().to_numpy()
+    level = keys.select(level=level_text(keys.columns)).to_series()
+    term = pl.Series("term", [slots.term.name]).new_from_index(0, slots.size)
+    return rows.hstack([term, level, *slots.keys])[slots.order[listed[slots.order]]]
 
 
-def _by_credibility(rated: Rated, power: float) -> pl.DataFrame:
+def _by_credibility(rated: Rated, spec: Spec) -> pl.DataFrame:
     """A nested level stands as its multiple of its parent, so that the table multiplies out."""
-    error = rated.own_error + rated.level.z**2 * rated.inherited_error
-    estimate = np.where(rated.estimate > SMALLEST_RELATIVITY, rated.estimate, np.nan)
-    table = rated.frame(
+    coefficient, error = rated.logarithms(spec.family.power or 0.0)
+    rows = rated.frame(
         weight=rated.level.weight,
-        observed=rated.observed / rated.complement,
+        observed=rated.observed / rated.complement * rated.map,
         z=rated.level.z,
-        coefficient=np.log(estimate / rated.complement),
-        # The variance of a relativity u grows as u^p, and that of its logarithm as u^(p − 2).
-        std_error=np.sqrt(error * estimate ** (power - 2)),
+        **intervals(coefficient, error, spec.link),
+        p_value=np.nan * error,
     )
-    keys = rated.nodes.keys.columns
-    return table.with_columns(term=pl.lit(rated.nodes.term), level=level_text(keys)).drop(keys)
+    return rows.with_columns(
+        term=pl.lit(rated.nodes.term), level=level_text(rated.nodes.keys.columns)
+    )
 
 
 def _two_sided(statistic: Floats, freedom: float | None) -> Floats:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NoReturn
 
@@ -15,6 +15,7 @@ from polars_cred.inputs.layout import Layout, Response
 from polars_cred.inputs.rows import (
     EMPTY,
     USABLE,
+    banded,
     classify,
     is_empty,
     number,
@@ -42,10 +43,10 @@ class Fault:
         return f"Column {self.column!r} {self.problem}: {count}{example}. {self.fix}{_OR_DROP}"
 
 
-def _not_finite(name: str) -> Iterator[Fault]:
+def _not_finite(name: str, value: Callable[[str], pl.Expr] = number) -> Iterator[Fault]:
     fix = "Look for a division by zero upstream"
-    yield Fault(number(name).is_infinite(), name, "is infinite", fix)
-    yield Fault(number(name).is_nan(), name, "is NaN", fix)
+    yield Fault(value(name).is_infinite(), name, "is infinite", fix)
+    yield Fault(value(name).is_nan(), name, "is NaN", fix)
 
 
 def _response_faults(response: Response, layout: Layout) -> Iterator[Fault]:
@@ -96,6 +97,8 @@ def _faults(layout: Layout) -> Iterator[Fault]:
     for name in (*priors, *layout.covariates, *layout.counts):
         yield Fault(number(name).is_null(), name, "is null", "Fill it with fill_null")
         yield from _not_finite(name)
+    for name in layout.banded:
+        yield from _not_finite(name, banded)
     for name in priors:
         yield Fault(number(name) <= 0, name, "is not positive", "Give every row a positive prior")
     for name in layout.counts:

@@ -61,6 +61,15 @@ def as_text(name: str) -> pl.Expr:
     return column(name).map_batches(text, pl.String, is_elementwise=True).fill_null("null")
 
 
+def level_text(keys: Sequence[str]) -> pl.Expr:
+    """A level as tables spell it: null for no key or one null key, and several joined by ":"."""
+    if len(keys) > 1:
+        return pl.concat_str(map(as_text, keys), separator=":")
+    if keys:
+        return pl.when(pl.col(keys[0]).is_not_null()).then(as_text(keys[0]))
+    return pl.lit(None, pl.String)
+
+
 def has_label(keys: pl.Schema) -> pl.Expr:
     """False for the level that blank rows make."""
     return pl.any_horizontal(

@@ -50,6 +50,8 @@ class Layout:
     power: float | None = 1.0  # None leaves the prior out of the weights and totals.
     covariates: tuple[str, ...] = ()  # Averaged under the first weight.
     counts: tuple[str, ...] = ()  # Must be numbers of at least 0.
+    banded: tuple[str, ...] = ()  # Keys that must be finite or null.
+    coordinates: tuple[str, ...] = ()  # Numbers that are read apart, and may be null.
     support: Support | None = None
     transform: Callable[[pl.Expr], pl.Expr] | None = None
     squares: bool = True
@@ -68,7 +70,7 @@ class Layout:
 
     @property
     def columns(self) -> tuple[str, ...]:
-        return _distinct(*self.grain, *self.numbers)
+        return _distinct(*self.grain, *self.numbers, *self.coordinates)
 
     @property
     def shares_weight(self) -> bool:
@@ -98,7 +100,7 @@ class Layout:
 
     def check(self, source: Source) -> None:
         require_keys(source.schema, self.grain)
-        require_numbers(source, self.numbers)
+        require_numbers(source, self.numbers + self.coordinates)
 
 
 def named(stem: str, *indices: int) -> str:

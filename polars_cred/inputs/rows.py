@@ -19,6 +19,11 @@ def number(name: str) -> pl.Expr:
     return pl.col(f"number:{name}")
 
 
+def banded(name: str) -> pl.Expr:
+    """A key that is to be banded, as a number."""
+    return pl.col(key(name)).to_physical().cast(pl.Float64)
+
+
 def raw_weight(response: Response) -> pl.Expr:
     return pl.lit(1.0) if response.weight is None else number(response.weight)
 
@@ -83,6 +88,7 @@ def classify(frame: pl.LazyFrame, layout: Layout, summed: bool = False) -> pl.La
     if layout.prior is not None:
         needs.append((number(layout.prior) > 0) & number(layout.prior).is_finite())
     needs += [number(name).is_finite() for name in (*layout.covariates, *layout.counts)]
+    needs += [banded(name).is_finite().fill_null(True) for name in layout.banded]
     needs += [number(name) >= 0 for name in layout.counts]
     empty += [number(name).fill_nan(None).fill_null(0.0) == 0 for name in layout.counts]
     return frame.select(

@@ -3,17 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Protocol, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import polars as pl
 
 from polars_cred.errors import CredError
-from polars_cred.glm.core.stores import SpilledStore, Store
 from polars_cred.inputs.slabs import summed_in_slabs
 from polars_cred.progress import progress
-
-if TYPE_CHECKING:
-    from polars_cred.glm.read import CellLayout, RowCoder
 
 FrameT = TypeVar("FrameT", pl.DataFrame, pl.LazyFrame)
 Step = Callable[[pl.LazyFrame], pl.LazyFrame]
@@ -40,12 +36,6 @@ class Source(Protocol):
         not branch, since the rows pass once.
         """
 
-    def cell_rows(self, cells: CellLayout) -> Iterator[pl.DataFrame]:
-        """A GLM's rows in batches. Those that share their keys may arrive already added up."""
-
-    def hold(self, coder: RowCoder) -> Store:
-        """Keep the coded rows for repeated passes."""
-
 
 class LocalSource:
     """A Polars frame, read by the streaming engine."""
@@ -66,20 +56,9 @@ class LocalSource:
         """Run a row-by-row step."""
         return _batches(step(self.frame), _BATCH_ROWS)
 
-    def cell_rows(self, cells: CellLayout) -> Iterator[pl.DataFrame]:
-        return _as_they_come(cells.step(self._categorised(cells)))
-
-    def hold(self, coder: RowCoder) -> Store:
-        rows = coder.step(self._categorised(coder.cells))
-        return SpilledStore.of(map(coder.learn, _batches(rows, _BATCH_ROWS)))
-
-    def _categorised(self, cells: CellLayout) -> pl.LazyFrame:
-        """Polars turns text into categories on every core, and from Parquet almost for free."""
-        return self.frame.with_columns(
-            column(name).cast(pl.Categorical(pl.Categories.random()))
-            for name in cells.layout.grain
-            if self.schema[name] == pl.String
-        )
+    def batches_as_they_come(self, step: Step) -> Iterator[pl.DataFrame]:
+        """The same in Polars' own batches, which NumPy reads without a copy."""
+        return _as_they_come(step(self.frame))
 
 
 def _batches(rows: pl.LazyFrame, size: int | None) -> Iterator[pl.DataFrame]:
@@ -90,7 +69,7 @@ def _batches(rows: pl.LazyFrame, size: int | None) -> Iterator[pl.DataFrame]:
 
 
 def _as_they_come(rows: pl.LazyFrame) -> Iterator[pl.DataFrame]:
-    """Polars' own batches, which NumPy reads without a copy. Only small ones are put together."""
+    """Only small batches are put together."""
     small: list[pl.DataFrame] = []
     waiting = 0
     for batch in _batches(rows, None):

@@ -10,7 +10,7 @@ import polars as pl
 
 from polars_cred import options
 from polars_cred.errors import CredError
-from polars_cred.glm.nested import Nested
+from polars_cred.glm.terms.credibility import Nested
 from polars_cred.inputs.sums import group_moments
 from polars_cred.models.levels import Rules, downwards, upwards
 from polars_cred.models.linear import Linear, number

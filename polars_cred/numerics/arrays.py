@@ -12,7 +12,7 @@ Floats = NDArray[np.float64]
 Ints = NDArray[np.signedinteger[Any]]
 Flags = NDArray[np.bool_]
 
-_BLOCK = 1 << 15
+_BLOCK = 1 << 15  # 256 kB of numbers.
 
 
 def blocks(size: int) -> Iterator[slice]:
@@ -34,6 +34,11 @@ def divide(top: ArrayLike, bottom: ArrayLike, otherwise: float = 0.0) -> Floats:
         top, bottom, out=np.full(top.shape, otherwise, np.float64), where=bottom != 0
     )
     return quotient
+
+
+def dot(first: Floats, second: Floats) -> float:
+    """A sum of products without BLAS, whose threads would fight those of a pass."""
+    return float(np.einsum("i,i->", first, second))
 
 
 def raised(values: Floats, exponent: float) -> Floats:

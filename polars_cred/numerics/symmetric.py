@@ -14,12 +14,12 @@ Solver = Callable[[Floats], Floats]
 _ALIASED = 1e-11
 
 
-def _scaled(matrix: Floats) -> tuple[Floats, Floats]:
-    scale = divide(1.0, np.sqrt(np.maximum(np.diag(matrix), 0)))
+def _scaled(matrix: Floats, diagonal: Floats | None = None) -> tuple[Floats, Floats]:
+    scale = divide(1.0, np.sqrt(np.maximum(np.diag(matrix) if diagonal is None else diagonal, 0)))
     return matrix * scale * scale[:, None], scale
 
 
-def cholesky_solver(matrix: Floats) -> Solver | None:
+def _cholesky_solver(matrix: Floats) -> Solver | None:
     """A solver for vectors or columns of them, or None if the matrix is not positive definite."""
     from scipy.linalg import cho_solve, lapack
 
@@ -41,7 +41,7 @@ def cholesky_solver(matrix: Floats) -> Solver | None:
 
 def solver(matrix: Floats) -> Solver:
     """A solver that never fails: directions that the matrix cannot tell apart are held still."""
-    exact = cholesky_solver(matrix)
+    exact = _cholesky_solver(matrix)
     if exact is not None:
         return exact
     unit, scale = _scaled(np.where(np.isfinite(matrix), matrix, 0.0))
@@ -49,16 +49,37 @@ def solver(matrix: Floats) -> Solver:
     return inverse.dot
 
 
-def independent_columns(information: Floats) -> Flags:
-    """Which columns add something to those before them, by a Cholesky that skips the rest."""
+def inverse_of(matrix: Floats) -> tuple[Floats, float] | None:
+    """The inverse and the log-determinant, or None if the matrix is not positive definite."""
     from scipy.linalg import lapack
 
-    unit, _ = _scaled(information)
+    unit, scale = _scaled(matrix)
+    factor, failed_at = lapack.dpotrf(unit)
+    if failed_at:
+        return None
+    upper = lapack.dpotri(factor)[0]
+    inverse = (upper + np.triu(upper, 1).T) * scale * scale[:, None]
+    return inverse, 2 * float(np.log(np.diag(factor) / scale).sum())
+
+
+def _less_aliased(information: Floats, squares: Floats | None = None) -> Floats:
     # This bounds the least eigenvalue. A bound on the pivots would pass a thin level that is the
     # difference of thick ones, since its pivot is their rounding error.
+    unit, _ = _scaled(information, squares)
     unit[np.diag_indices_from(unit)] -= _ALIASED
-    if not len(unit) or not lapack.dpotrf(unit)[1]:
-        return np.ones(len(unit), bool)
+    return unit
+
+
+def has_full_rank(information: Floats, squares: Floats) -> bool:
+    """Whether no columns are aliased. `squares` is their diagonal before any were eliminated."""
+    from scipy.linalg import lapack
+
+    return not len(information) or not lapack.dpotrf(_less_aliased(information, squares))[1]
+
+
+def independent_columns(information: Floats) -> Flags:
+    """Which columns add something to those before them, by a Cholesky that skips the rest."""
+    unit = _less_aliased(information)
     lower = np.zeros_like(unit)
     for column in range(len(unit)):
         rest = unit[column:, column] - lower[column:, :column] @ lower[column, :column]

@@ -10,8 +10,11 @@ import numpy as np
 from polars_cred.numerics.arrays import Flags, Floats, Ints, divide, sum_by
 from polars_cred.numerics.roots import Roots, falling_roots
 
-_SMALLEST_SHAPE, _SMALLEST_Z, _GRID_POINTS = 1e-10, 1e-8, 48
-_MOST_ROUNDS, _SETTLED = 200, 1e-12
+_SMALLEST_SHAPE = 1e-10  # The search for κ starts here, far below any real one,
+_SMALLEST_Z = 1e-8  # and ends where the whole portfolio would be this credible.
+_GRID_POINTS = 48  # About one for each factor of 3 in that range.
+_MOST_ROUNDS = 200  # Of estimating the mean and the variance in turn.
+_SETTLED = 1e-12  # The relative change in the variance at which those rounds stop.
 
 
 @dataclass(frozen=True)
@@ -72,13 +75,19 @@ def _least(groups: Groups) -> Floats:
 
 
 def likelihood_between(
-    groups: Groups, mean: Floats | None = None, *, nested: bool = False, near: float = 0.0
+    groups: Groups,
+    mean: Floats | None = None,
+    *,
+    nested: bool = False,
+    near: float = 0.0,
+    leverage: Floats | None = None,
 ) -> Roots:
     """The between variance of the Poisson–gamma likelihood.
 
     `mean` is each portfolio's; left out, it is the credibility-weighted mean, found in turn. For a
     `nested` level the groups vary about their parents' own means instead, and the likelihood is
-    adjusted for estimating those (Cox and Reid). `near` is an earlier answer to start from.
+    adjusted for estimating those (Cox and Reid). With `leverage`, by group, it is adjusted likewise
+    for other effects that were fitted. `near` is an earlier answer to start from.
     """
     between = np.full(len(groups.within), near)
     iterations = 0
@@ -88,7 +97,7 @@ def likelihood_between(
         collective = divide(groups.by_portfolio(own_mean), counts) if mean is None else mean
         units = groups.weight * divide(collective, groups.within)[groups.portfolio]
         expected = units * (own_mean if nested else collective[groups.portfolio])
-        likelihood = _GammaPoisson(groups, units * groups.observed, expected, nested)
+        likelihood = _GammaPoisson(groups, units * groups.observed, expected, nested, leverage)
         shape = likelihood.best_shape(divide(collective**2, between, np.inf))
         before, between = between, collective**2 / shape.values
         iterations += shape.iterations
@@ -111,6 +120,7 @@ class _GammaPoisson:
     counts: Floats
     expected: Floats
     adjusted: bool
+    leverage: Floats | None
 
     def score(self, log_shape: Floats) -> Floats:
         """The log-likelihood's slope in log κ, free of the cancellation that a large κ brings."""
@@ -121,9 +131,12 @@ class _GammaPoisson:
         logarithm = np.where(change > -0.5, np.log1p(np.maximum(change, -0.5)), np.log(relativity))
         gain = _digamma_excess(self.counts + shape) - _digamma_excess(shapes)[self.groups.portfolio]
         slopes = shape * (gain + (logarithm - change))
-        if self.adjusted:
+        if self.adjusted or self.leverage is not None:
             z = self.expected / (self.expected + shape)
-            slopes -= divide(z**2, self.groups.in_parent(z)) / 2
+            leverage = (
+                divide(z, self.groups.in_parent(z)) if self.leverage is None else self.leverage
+            )
+            slopes -= z * leverage / 2
         return self.groups.by_portfolio(slopes)
 
     def best_shape(self, near: Floats) -> Roots:

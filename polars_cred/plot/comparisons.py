@@ -12,9 +12,8 @@ import numpy as np
 import polars as pl
 
 from polars_cred.errors import CredError, listed
-from polars_cred.glm.model import GLM
+from polars_cred.glm.model import GLM, spec_of
 from polars_cred.numerics.arrays import Floats
-from polars_cred.options import names
 from polars_cred.plot import parts
 from polars_cred.plot.terms import Effects, credibility_terms, effect_terms, weight_of
 from polars_cred.protocol import Model
@@ -99,7 +98,7 @@ def paired(fit: Solved, plain: PlainFit) -> dict[str, pl.DataFrame]:
             "an ordinary one: frame.cred.fit(pc.GLM([..., 'make'], ...))."
         )
     ours = {name: effects for name, effects in credited(fit).items() if effects.neutral == 1}
-    shared = [name for name in ours if name in names(model.factors)]
+    shared = [name for name in ours if name in {e.name for e in spec_of(model).terms if e.has_base}]
     if ours and not shared:
         raise CredError(
             f"The plain GLM has none of {listed(ours)} as an ordinary factor. Fit it with one of "

@@ -154,6 +154,8 @@ def _no_match(name: str, frame: pl.DataFrame | pl.LazyFrame, levels: Levels) -> 
     is_blank = _is_blank(first).all()
     if len(first) < (_SIZEABLE_IF_BLANK if is_blank else _SIZEABLE):
         return None
+    if not is_blank and first.n_unique() == 1:
+        return None  # One new fleet, however many vehicles it has.
     if isinstance(frame, pl.LazyFrame):
         is_known = pl.col("key").map_batches(
             lambda values: pl.Series(levels.find(values) >= 0), pl.Boolean, is_elementwise=True

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Protocol
 
 import numpy as np
@@ -34,9 +34,15 @@ class Rater(Protocol):
         """An array for each output, with NaN for null."""
 
 
-def columns_read(rater: Rater) -> list[str]:
-    """The rater's keys and numbers, each once."""
-    return list(dict.fromkeys([*rater.keys, *rater.numbers]))
+def optional_of(rater: Rater) -> Sequence[str]:
+    """The number columns that a rater reads only if a frame has them: the coordinates of a map."""
+    return getattr(rater, "optional", ())
+
+
+def columns_read(rater: Rater, present: Collection[str] = ()) -> list[str]:
+    """Those that it needs, and those of its optional ones that are `present`."""
+    optional = (name for name in optional_of(rater) if name in present)
+    return list(dict.fromkeys([*rater.keys, *rater.numbers, *optional]))
 
 
 def shortcuts_of(rater: Rater) -> Sequence[pl.Expr]:
@@ -55,7 +61,9 @@ def check_ratable(source: Source, rater: Rater, name: str) -> None:
                 f"The frame already has a column {output!r}. Choose another with name=, or drop it."
             )
     require_keys(source.schema, list(rater.keys))
-    require_numbers(source, rater.numbers)
+    require_numbers(
+        source, [*rater.numbers, *(n for n in optional_of(rater) if n in source.schema)]
+    )
     for key, dtype in rater.keys.items():
         if not can_match(dtype, source.schema[key]):
             raise mismatch(dtype, source.head([key], ROWS_TO_SEARCH).to_series(), key)
@@ -71,7 +79,7 @@ def rates(batch: pl.DataFrame, rater: Rater, name: str, unseen: UnseenKeys) -> l
 
 def with_rates(frame: FrameT, rater: Rater, name: str, unseen: UnseenKeys) -> FrameT:
     """The frame with its rates. A lazy one is rated batch by batch, when it is collected."""
-    check_ratable(LocalSource(frame), rater, name)
+    check_ratable(source := LocalSource(frame), rater, name)
     unseen.expect(frame)
     if isinstance(frame, pl.DataFrame):
         return frame.with_columns(rates(frame, rater, name, unseen))
@@ -83,9 +91,9 @@ def with_rates(frame: FrameT, rater: Rater, name: str, unseen: UnseenKeys) -> Fr
         return pl.DataFrame(rates(rows.struct.unnest(), rater, name, unseen)).to_struct()
 
     outputs = rater.outputs(name)
-    rated = pl.struct(*map(column, columns_read(rater)), *shortcuts_of(rater)).map_batches(
-        rate, pl.Struct(dict.fromkeys(outputs, pl.Float64)), is_elementwise=True
-    )
+    rated = pl.struct(
+        *map(column, columns_read(rater, source.schema)), *shortcuts_of(rater)
+    ).map_batches(rate, pl.Struct(dict.fromkeys(outputs, pl.Float64)), is_elementwise=True)
     packed = pl.selectors.last()
     return frame.with_columns(rated.alias(outputs[0])).unnest(packed)
 

@@ -25,6 +25,12 @@ class Axis:
     groups: pl.DataFrame | None = None  # The `level`, as text, of each known `value`.
     other: str | None = None  # With `groups`, the level of every further value, if they have one.
 
+    def labelled(self, levels: pl.Series) -> pl.Series:
+        """These levels, with a band's label in place of its number."""
+        if self.bands is None:
+            return levels
+        return pl.Series(levels.name, self.bands.labels()).gather(levels)
+
 
 @dataclass(frozen=True, eq=False)
 class Surface:
@@ -49,3 +55,4 @@ class RatingTable:
     # Otherwise it has no rate, and gets 0 only under unseen="base".
     has_complement: bool = False
     surface: Surface | None = None
+    origins: tuple[float, ...] = ()  # A round, typical value of each numeric column, or 0.

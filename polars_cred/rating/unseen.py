@@ -35,7 +35,7 @@ class UnseenKeys:
                 '. Give such rows their complement with unseen="complement", or update the fit.',
                 *(batch, rows, index),
             )
-        self._warn(batch, rows, index)
+        self.warn_of_respellings(batch, rows, index)
         return self.policy != "null"
 
     def take_base(self, batch: pl.DataFrame, rows: Ints, index: Index) -> bool:
@@ -45,10 +45,11 @@ class UnseenKeys:
                 "The fit has no rate for {}",
                 ": it never saw that level, or saw no claims in it. Charge the base level with "
                 'unseen="base", leave such rows unrated with unseen="null", or refit with '
-                "credibility= or fixed= for that factor.",
+                "credibility= for that factor, or with fixed= and, for a new level, a row of it "
+                "with a weight of 0.",
                 *(batch, rows, index),
             )
-        self._warn(batch, rows, index)
+        self.warn_of_respellings(batch, rows, index)
         return self.policy == "base"
 
     def refuse_portfolio(self, batch: pl.DataFrame, rows: Ints, index: Index) -> None:
@@ -61,7 +62,8 @@ class UnseenKeys:
                 *(batch, rows, index),
             )
 
-    def _warn(self, batch: pl.DataFrame, rows: Ints, index: Index) -> None:
+    def warn_of_respellings(self, batch: pl.DataFrame, rows: Ints, index: Index) -> None:
+        """Warn of keys that are unseen by accident. A map calls this for the places it rates."""
         for message in self._review.doubts(batch, rows, index):
             warn(message)
 

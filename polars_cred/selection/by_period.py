@@ -5,27 +5,29 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from dataclasses import replace
-from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
 from polars_cred.errors import CredError, counted, warn
-from polars_cred.glm.core.profiles import profile
-from polars_cred.glm.model import GLM
+from polars_cred.glm.coefficients import base_of
+from polars_cred.glm.core.totals import totals_of
+from polars_cred.glm.model import GLM, spec_of
+from polars_cred.glm.state import Extras, values_at
 from polars_cred.glm.statistics import scale_of
 from polars_cred.glm.sums import CellSums
-from polars_cred.glm.terms import NamedTerm, Terms, level_text
-from polars_cred.inputs.keys import key
+from polars_cred.glm.table import intervals
+from polars_cred.glm.terms.protocol import Term
+from polars_cred.glm.terms.slots import Slots
+from polars_cred.inputs.keys import key, level_text
 from polars_cred.inputs.source import LocalSource
-from polars_cred.levels.index import Index
-from polars_cred.numerics.arrays import Floats, Ints, divide
-from polars_cred.selection.coefficients import quadratic_form, term_levels, unscaled_covariance
+from polars_cred.numerics.arrays import divide
+from polars_cred.protocol import steps_of
+from polars_cred.selection.leverage import quadratic_form
 from polars_cred.selection.trials import Trial
 
 NUMBERS = ("weight", "observed", "coefficient", "std_error", "relativity", "lower", "upper")
-_QUANTILE = NormalDist().inv_cdf(0.975)
 
 
 class Consistency(NamedTuple):
@@ -46,7 +48,7 @@ class Consistency(NamedTuple):
 @contextmanager
 def dated_sums(source: LocalSource, model: GLM, period: str) -> Iterator[CellSums]:
     """The sums of the rows that have a period."""
-    with closing(model._summarise(source, period)) as sums:
+    with closing(steps_of(model).summarise(source, period)) as sums:
         periods = sums.keys[period,].to_series()
         with closing(sums.part(periods.drop_nulls().to_list())) as dated:
             if undated := sums.counts["count"] - dated.counts["count"]:
@@ -66,45 +68,32 @@ def freed(model: GLM, factor: str) -> GLM:
     return replace(model, fixed=fixed) if factor in (model.fixed or ()) else model
 
 
-def relativities_by_period(
-    factor: str, period: str, varying: Trial, sums: CellSums
-) -> pl.DataFrame:
+def relativities_by_period(pair: Term, varying: Trial, sums: CellSums) -> pl.DataFrame:
     """Each level against the base level in the same period, which takes out the period's own."""
-    model, terms = varying.model, Terms(varying.model, sums)
-    pair, slots = next(each for each in terms if set(each[0].factors) == {factor, period})
-    main, main_slots = next(each for each in terms if each[0].name == factor)
-    sizes, cells = profile(sums.store, terms.design), terms.keys(pair)
-    if factor in (model.base or ()):
-        base = terms.code_of("base", factor, (model.base or {})[factor])
-    else:
-        order = terms.order[main_slots]
-        weights = np.round(sizes.raw_weight / sizes.raw_weight[0], 12) * (sizes.total != 0)
-        base = int(order[weights[order].argmax()]) - main_slots.start
-    at_base = cells.with_columns(terms.levels[factor].gather([base] * cells.height))
-    coefficient, entries = np.zeros(cells.height), []
-    for keys, sign in (cells, 1.0), (at_base, -1.0):
-        for term in main, pair:
-            values, columns = _looked_up(varying, term, keys)
-            coefficient += sign * values
-            entries.append((columns, np.full(cells.height, sign)))
-    variance = np.maximum(quadratic_form(unscaled_covariance(varying.solution), entries), 0)
-    is_base = terms.codes(pair)[pair.factors.index(factor)] == base
+    spec, state, (factor, period) = spec_of(varying.model), varying.solution.state, pair.keys
+    main, cells = Slots(pair.parts[0], sums), Slots(pair, sums)
+    with sums.under(spec.family) as scaled:
+        _, (levels, sizes) = totals_of(scaled.store, [main.codes, cells.codes])
+    base = base_of(spec, main, levels.total != 0, levels.raw_weight)
+    at_base = cells.keys.with_columns(main.keys.to_series().gather([base] * cells.size))
+    coefficient, entries = np.zeros(cells.size), []
+    for keys, sign in (cells.keys, 1.0), (at_base, -1.0):
+        for term in main.term, pair:
+            values = values_at(state, term, keys)
+            coefficient += sign * values.coefficient
+            entries.append((values.column, np.full(cells.size, sign)))
+    extras = Extras.of(state)
+    variance = extras.inflation * np.maximum(quadratic_form(extras.covariance, entries), 0)
+    is_base = cells.levels[0] == base
     coefficient[is_base & ~np.isnan(coefficient)] = 0.0
-    scale = scale_of(model, varying["dispersion"]).value
+    scale = scale_of(spec, varying["dispersion"]).value
     error = np.sqrt(variance * (np.nan if scale is None else scale))
     error[is_base | np.isnan(coefficient)] = np.nan
-    lower, upper = coefficient - _QUANTILE * error, coefficient + _QUANTILE * error
-    shown = [np.full(cells.height, np.nan), lower, upper]
-    if model._link.multiplies:
-        with np.errstate(over="ignore"):
-            shown = [np.exp(each) for each in (coefficient, lower, upper)]
-    observed = divide(sizes.total[slots], sizes.weight[slots], np.nan)
-    numbers = sizes.raw_weight[slots], observed, coefficient, error, *shown
+    columns = {"weight": sizes.raw_weight, "observed": divide(sizes.total, sizes.weight, np.nan)}
+    rows = pl.DataFrame(columns | intervals(coefficient, error, spec.link), nan_to_null=True)
     return (
-        pl.DataFrame(dict(zip(NUMBERS, numbers, strict=True)), nan_to_null=True)
-        .with_columns(cells)
+        rows.hstack(cells.shown())[cells.order]
         .filter(pl.col("weight") > 0)
-        .sort(key(factor), key(period))
         .select(
             pl.lit(factor).alias("term"),
             level_text([key(factor)]).alias("level"),
@@ -114,15 +103,8 @@ def relativities_by_period(
     )
 
 
-def _looked_up(trial: Trial, term: NamedTerm, keys: pl.DataFrame) -> tuple[Floats, Ints]:
-    """The term's coefficient at each row of keys, NaN where it has no rate, and its column."""
-    levels = term_levels(trial.solution, term.name)
-    found = Index(levels.select(key(name) for name in term.factors)).find(keys)
-    values, columns = levels["coefficient"].to_numpy(), levels["column"].to_numpy()
-    return np.append(values, np.nan)[found], np.append(columns, -1)[found]
-
-
 def require_periods(trial: Trial, period: str) -> None:
+    """Raise unless two periods have weight."""
     if trial.solution.table.filter(pl.col("term") == period, pl.col("weight") > 0).height < 2:
         raise CredError(
             f"Column {period!r} has only one period with weight, and a comparison needs two. Add "

@@ -7,65 +7,66 @@ from typing import Any
 
 from polars_cred.errors import CredError, listed
 from polars_cred.glm.model import GLM
-from polars_cred.glm.nested import Nested
-from polars_cred.options import Columns, frozen, require_names
-from polars_cred.selection.variants import ModelTerm, credibility_terms, terms_of
+from polars_cred.glm.terms.arguments import Credibility, columns_of, items, option_for, terms_from
+from polars_cred.glm.terms.protocol import Argument, Term
+from polars_cred.options import Columns
+from polars_cred.selection.variants import terms_of
 
-Candidates = str | Sequence[str | Sequence[str]]
-Credibility = str | Nested | Sequence[str | Nested]
+Candidates = str | Argument | Sequence[str | Argument | Sequence[str]]
 
 
 def offered_terms(
     model: GLM, candidates: Candidates, numeric: Columns, credibility: Credibility
-) -> list[ModelTerm]:
+) -> list[Term]:
     """The model's terms, and then the others."""
-    require_names("numeric", frozen(numeric))
-    many = [each.levels if isinstance(each, Nested) else (each,) for each in _items(credibility)]
-    for columns in many:
-        require_names("credibility", columns)
-    offered = [
-        *terms_of(model),
-        *(_term("candidates", each) for each in _items(candidates)),
-        *(ModelTerm("numeric", (name,)) for name in _items(numeric)),
-        *credibility_terms(many),
-    ]
-    mains = {term.name for term in offered if term.kind in ("factor", "numeric")}
-    for term in offered:
-        if term.kind == "interaction" and (absent := set(term.columns) - mains):
+    offers = [(_option("candidates", each), each) for each in items(candidates)]
+    offers += [("numeric", each) for each in items(numeric)]
+    offers += [("credibility", each) for each in items(credibility)]
+    own = terms_of(model)
+    mains: dict[str, list[Any]] = {"factors": [], "numeric": []}
+    for option, given in [*((each.option, each.argument) for each in own), *offers]:
+        if option in mains and given not in mains[option]:
+            mains[option].append(given)
+    names = {name for each in mains.values() for given in each for name in columns_of(given)}
+    offered = list(own)
+    for option, given in offers:
+        if option == "interactions" and (absent := set(columns_of(given)) - names):
             raise CredError(
-                f"The interaction {term.name!r} needs {min(absent)!r} as a term of its own. Add it "
-                "to the model, to the candidates or to numeric=."
+                f"The interaction {':'.join(columns_of(given))!r} needs {min(absent)!r} as a term "
+                "of its own. Add it to the model, to the candidates or to numeric=."
             )
+        terms = terms_from(mains if option in mains else {**mains, option: [given]}, model.link)
+        offered += [e for e in terms if e.option == option and e.columns <= set(columns_of(given))]
     return list(dict.fromkeys(offered))
 
 
-def named_among(keep: Candidates, terms: Sequence[ModelTerm]) -> list[ModelTerm]:
+def named_among(keep: Candidates, terms: Sequence[Term]) -> list[Term]:
     """An interaction is named by its pair, or as tables spell it."""
     kept = []
-    for wanted in (_term("keep", each) for each in _items(keep)):
-        found = [term for term in terms if term == wanted or term.name == wanted.name]
+    for given in items(keep):
+        is_pair, columns = _option("keep", given) == "interactions", columns_of(given)
+        name = ":".join(columns)
+        found = [
+            term
+            for term in terms
+            if term.name == name
+            or (is_pair and not term.is_credibility and term.columns == set(columns))
+        ]
         if not found:
             raise CredError(
-                f"keep= names {wanted.name!r}, but the model starts with "
+                f"keep= names {name!r}, but the model starts with "
                 f"{listed(term.name for term in terms) or 'no terms'}. Put it in the model."
             )
         kept += found
     return kept
 
 
-def _items(given: object) -> tuple[Any, ...]:
-    value = frozen(given)
-    return value if isinstance(value, tuple) else () if value is None else (value,)
-
-
-def _term(option: str, given: object) -> ModelTerm:
-    if isinstance(given, str):
-        return ModelTerm("factor", (given,))
-    if isinstance(given, tuple) and len(given) == 2:
-        require_names(option, given)
-        return ModelTerm("interaction", given)
-    also = " Offer it with credibility=." if isinstance(given, Nested) else ""
+def _option(name: str, given: object) -> str:
+    option = option_for(given)
+    if option in ("factors", "interactions"):
+        return option
+    also = " Offer it with credibility=." if option == "credibility" else ""
     raise CredError(
-        f'{option}= takes a list of names and pairs, such as ["age", "zone", ("age", "zone")], '
+        f'{name}= takes a list of names and pairs, such as ["age", "zone", ("age", "zone")], '
         f"not {given!r}.{also}"
     )

@@ -2,23 +2,36 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from itertools import count
 
 import numpy as np
 import polars as pl
 
-from polars_cred.errors import counted, warn
-from polars_cred.glm.model import GLM
-from polars_cred.glm.rate import term_lookup, times_numerics
-from polars_cred.glm.terms import named_terms
-from polars_cred.numerics.arrays import Floats
+from polars_cred.errors import CredError, counted, warn
+from polars_cred.glm.lookups import TermLookups, times_numerics
+from polars_cred.glm.rate import tariff_tables
+from polars_cred.glm.spec import Spec
+from polars_cred.glm.state import Extras, term_basis, term_levels
+from polars_cred.numerics.arrays import Floats, Ints, blocks
 from polars_cred.numerics.symmetric import solver
 from polars_cred.protocol import Solution
 from polars_cred.rating.groups import Lookup
 from polars_cred.rating.rater import read_numbers
-from polars_cred.selection.coefficients import quadratic_form, unscaled_covariance
 
 _DOUBTFUL = 0.1  # The share of 1 − leverage that may rest on the approximation.
+_MOST_CANCELLED = 1e12  # Terms this large leave a leverage fewer than four digits.
+
+
+def quadratic_form(covariance: Floats, entries: Sequence[tuple[Ints, Floats]]) -> Floats:
+    """x′Cx for many sparse rows x, given as pairs of each row's column, or -1, and its value."""
+    entries = [(columns, values * (columns >= 0)) for columns, values in entries]
+    total = np.zeros(len(entries[0][0]))
+    for position, (down, first) in enumerate(entries):
+        total += covariance[down, down] * first**2
+        for across, second in entries[:position]:
+            total += 2 * covariance[down, across] * first * second
+    return total
 
 
 class Leverage:
@@ -29,27 +42,52 @@ class Leverage:
     portfolio's mean stands in, which leaves v + x′Cx − (1 − (1 − z)²) / C⁻¹₀₀.
     """
 
-    def __init__(self, model: GLM, solution: Solution) -> None:
-        self._model, self._covariance = model, unscaled_covariance(solution)
-        self._terms = {term: term_lookup(solution, term, "column") for term in named_terms(model)}
-        self._factors = [_levels(model, solution, i) for i in range(len(model._credibility))]
+    def __init__(self, spec: Spec, solution: Solution) -> None:
+        self._spec, self._covariance = spec, Extras.of(solution.state).covariance
+        self._terms = [each for each in spec.tariff if not each.is_credibility]
+        self._lookups = TermLookups(tariff_tables(spec, solution))
+        self._columns = [
+            np.append(term_levels(solution.state, t)["column"], -1) for t in self._terms
+        ]
+        self._bases = [term_basis(solution.state, each) for each in self._terms]
+        self._factors = [_levels(spec, solution, i) for i in range(len(spec.credibility))]
         self._variance_of_mean, self._doubtful_batches = 0.0, count()
         if self._factors:
-            free = self._covariance[:-1, :-1]
-            self._variance_of_mean = 1 / solver(free)(np.eye(1, len(free))[0])[0]
+            first = np.eye(1, len(self._covariance))[0]
+            self._variance_of_mean = 1 / solver(self._covariance)(first)[0]
 
-    def of(self, batch: pl.DataFrame, weight: Floats, mean: Floats) -> Floats:
+    def _tariff_variance(self, batch: pl.DataFrame, weight: Floats) -> Floats:
+        covariance, found = self._covariance, self._lookups.rows(batch)
         entries = [
             (
-                np.nan_to_num(lookup.values[lookup.index.find(batch)], nan=-1).astype(np.intp),
-                times_numerics(np.ones(batch.height), batch, term),
+                columns[rows],
+                times_numerics((columns[rows] >= 0).astype(float), batch, term.numerics),
             )
-            for term, lookup in self._terms.items()
+            for term, columns, rows in zip(self._terms, self._columns, found, strict=True)
         ]
-        ordinary, weight = (
-            quadratic_form(self._covariance, entries),
-            self._fisher(batch, weight, mean),
-        )
+        if (weight * covariance[0, 0] > _MOST_CANCELLED).any():
+            raise CredError(
+                "The numeric terms lie too far from 0 for the leverage to be worked out. Subtract "
+                "a typical value from each, such as the year, or use standardised=False."
+            )
+        variance = quadratic_form(covariance, entries)
+        smooth = [(*each, rows) for each, rows in zip(self._bases, found, strict=True) if each]
+        if smooth:
+            at = np.concatenate([columns for columns, _, _ in smooth])
+            for some in blocks(batch.height):
+                x = np.hstack(
+                    [basis[rows[some]] * (rows[some, None] >= 0) for _, basis, rows in smooth]
+                )
+                spread = x @ covariance[np.ix_(at, at)]
+                for columns, values in entries:
+                    spread += 2 * values[some, None] * covariance[np.ix_(columns[some], at)]
+                variance[some] += np.einsum("rc,rc->r", x, spread)
+        return variance
+
+    def of(self, batch: pl.DataFrame, weight: Floats, mean: Floats) -> Floats:
+        """The leverage of each of these rows, given its weight and its rate."""
+        weight = self._fisher(batch, weight, mean)
+        ordinary = self._tariff_variance(batch, weight)
         own, unshared = np.zeros(batch.height), np.ones(batch.height)
         for lookup in self._factors:
             variance, z = np.nan_to_num(lookup.values[lookup.index.find(batch)]).T
@@ -71,19 +109,22 @@ class Leverage:
             )
 
     def _fisher(self, batch: pl.DataFrame, weight: Floats, mean: Floats) -> Floats:
-        model = self._model
-        if model.prior is None or model.family == "binomial":
-            slope = model._link.slope(mean)
+        spec = self._spec
+        if spec.prior is None or spec.family.power is None:
+            slope = spec.link.slope(mean)
         else:
-            prior = read_numbers(batch, model.prior)
-            slope = prior * model._link.slope(mean / prior)
-        return weight * slope**2 / model._family.variance(mean)
+            prior = read_numbers(batch, spec.prior)
+            slope = prior * spec.link.slope(mean / prior)
+        return weight * slope**2 / spec.family.variance(mean)
 
 
-def _levels(model: GLM, solution: Solution, factor: int) -> Lookup:
+def _levels(spec: Spec, solution: Solution, factor: int) -> Lookup:
     """For each lowest level, v, and the credibility that it has together with those above it."""
-    columns = model._credibility[factor]
+    columns = spec.credibility[factor]
     table = solution.tables[columns[-1]]
+    if len(columns) == 1:
+        # A map multiplies these, and is no part of the level's own relativity.
+        table = table.with_columns(pl.col("estimate", "std_error") / pl.col("complement"))
     unshared = np.ones(table.height)
     for depth, name in enumerate(columns, start=1):
         lookup = Lookup.of(solution.tables[name], columns[:depth], "z")
@@ -91,7 +132,7 @@ def _levels(model: GLM, solution: Solution, factor: int) -> Lookup:
     within = solution.structure.filter(term=columns[-1])["within"].item()
     error = pl.col("std_error") ** 2 / within if within > 0 else 1 / pl.col("weight")
     # The table is in relativities; the GLM's own scale is that of their logarithms.
-    scale = solution.state["scales"].item(factor, 0)
-    units = (pl.col("estimate") / scale) ** (2 - (model._family.power or 0))
+    scale = Extras.of(solution.state).scales[factor]
+    units = (pl.col("estimate") / scale) ** (2 - (spec.family.power or 0))
     own = table.select(error / units).to_series().to_numpy()
     return Lookup(pl.DataFrame([table[name] for name in columns]), np.c_[own, 1 - unshared])

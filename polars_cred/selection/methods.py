@@ -11,17 +11,20 @@ import polars as pl
 
 from polars_cred import options
 from polars_cred.errors import CredError, listed
-from polars_cred.glm.model import GLM
+from polars_cred.glm.model import GLM, spec_of
+from polars_cred.glm.terms.arguments import Credibility, items
+from polars_cred.glm.terms.interaction import InteractionTerm
 from polars_cred.inputs.source import LocalSource
 from polars_cred.options import Columns
 from polars_cred.progress import progress
+from polars_cred.protocol import steps_of
 from polars_cred.selection import by_period
 from polars_cred.selection.by_period import Consistency
-from polars_cred.selection.candidates import Candidates, Credibility, named_among, offered_terms
+from polars_cred.selection.candidates import Candidates, named_among, offered_terms
 from polars_cred.selection.significance import TEST_COLUMNS, Test, chosen_test, significance
 from polars_cred.selection.steps import Criterion, Direction, Search, Stepwise
 from polars_cred.selection.trials import Trial, warn_of_unconverged
-from polars_cred.selection.variants import ModelTerm, droppable, require_glm, terms_of, with_terms
+from polars_cred.selection.variants import droppable, require_glm, terms_of, with_terms
 
 _CRITERIA = dict.fromkeys(get_args(Criterion), pl.Float64)
 _DROP1 = {"term": pl.String, "df": pl.Float64, "deviance": pl.Float64, **TEST_COLUMNS, **_CRITERIA}
@@ -43,7 +46,7 @@ def drop1(
     -------
     A row for the full model, whose `term` is null, and one for the model without each `term`:
     the `df` that it spent, `deviance`, `test`, `statistic`, `p_value`, `aic`, `aicc` and `bic`.
-    A credibility factor has no test, and beside one the other terms get Wald's.
+    Credibility factors, curves and `Shrunk` pairs have no test, and beside them others get Wald's.
 
     Examples
     --------
@@ -52,16 +55,18 @@ def drop1(
     [(None, None, None), ('age_band', 4.0, 'chi2'), ('fuel', 2.0, 'chi2')]
     """
     require_glm(model, "drop1")
-    test, terms, unconverged = chosen_test(model, test), terms_of(model), []
+    test, unconverged = chosen_test(model, test), []
     with (
-        closing(model._summarise(LocalSource(frame))) as sums,
+        closing(steps_of(model).summarise(LocalSource(frame))) as sums,
         progress("Testing", "terms") as advance,
     ):
-        full = Trial.of(model, sums)
-        rows = [_figures(full)]
+        full = Trial.of(model, sums).settled()
+        rows, terms = [_figures(full)], terms_of(full.model)
         for term in droppable(terms):
             described = f"without {term.name!r}"
-            smaller = Trial.of(with_terms(model, [t for t in terms if t != term]), sums, described)
+            smaller = Trial.of(
+                with_terms(full.model, [t for t in terms if t != term]), sums, described
+            )
             rows.append(
                 {"term": term.name, **_figures(smaller), **significance(term, full, smaller, test)}
             )
@@ -97,7 +102,7 @@ def stepwise(
     model
         The GLM to start from. Its own terms may be dropped too.
     candidates
-        Ordinary factors to try, and pairs of names for interactions.
+        Factors and curves to try, and for interactions pairs of names or `Shrunk` ones.
     numeric, credibility
         Further candidates, given as in `GLM`.
     keep
@@ -127,7 +132,7 @@ def stepwise(
     options.require_choice("direction", direction, get_args(Direction))
     scope = offered_terms(model, candidates, numeric, credibility)
     kept = named_among(keep, scope if direction == "backward" else terms_of(model))
-    with closing(with_terms(model, scope)._summarise(LocalSource(frame))) as sums:
+    with closing(steps_of(with_terms(model, scope)).summarise(LocalSource(frame))) as sums:
         return Search(model, scope, sums, criterion).walk(direction, kept)
 
 
@@ -175,7 +180,7 @@ def consistency(
     test, chosen = chosen_test(model, test), _factors_to_check(model, period, factors)
     dated = replace(
         model,
-        factors=list(dict.fromkeys([*options.names(model.factors), period])),
+        factors=[*items(model.factors), *([] if period in _factor_names(model) else [period])],
         numeric=[name for name in options.names(model.numeric) if name != period],
     )
     tables, tests, unconverged = [], [], []
@@ -183,15 +188,17 @@ def consistency(
         by_period.dated_sums(LocalSource(frame), dated, period) as sums,
         progress("Testing", "factors") as advance,
     ):
-        given = Trial.of(dated, sums)
+        given = Trial.of(dated, sums).settled()
+        dated = given.model
         by_period.require_periods(given, period)
         for factor in chosen:
-            pair, free = ModelTerm("interaction", (factor, period)), by_period.freed(dated, factor)
+            free, mains = by_period.freed(dated, factor), {t.name: t for t in terms_of(dated)}
+            pair = InteractionTerm(mains[factor], mains[period])
             others = [term for term in terms_of(free) if term != pair]
             steady, described = with_terms(free, others), f"with {pair.name!r}"
             smaller = given if steady is dated else Trial.of(steady, sums, f"without {pair.name!r}")
             larger = Trial.of(with_terms(steady, [*others, pair]), sums, described)
-            tables.append(by_period.relativities_by_period(factor, period, larger, sums))
+            tables.append(by_period.relativities_by_period(pair, larger, sums))
             tests.append({"term": factor, **significance(pair, larger, smaller, test)})
             if not larger["converged"]:
                 unconverged.append(described)
@@ -202,10 +209,16 @@ def consistency(
     return Consistency(pl.concat(tables), pl.DataFrame(tests, schema))
 
 
+def _factor_names(model: GLM) -> list[str]:
+    return [each.name for each in terms_of(model) if each.option == "factors"]
+
+
 def _factors_to_check(model: GLM, period: str, factors: Columns | None) -> Sequence[str]:
-    if period in model._credibility_terms:
+    if any(period in columns for columns in spec_of(model).credibility):
         raise CredError(f"The period {period!r} is a credibility factor. Take it out of the model.")
-    ordinary = [name for name in options.names(model.factors) if name != period]
+    if any(each.name == period and each.format > 1 for each in terms_of(model)):
+        raise CredError(f"The period {period!r} is banded or grouped. Give it as a plain column.")
+    ordinary = [each.name for each in terms_of(model) if each.has_base and each.name != period]
     if not ordinary:
         raise CredError("The model has no ordinary factor to follow over the periods. Add one.")
     if factors is None:

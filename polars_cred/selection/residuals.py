@@ -11,13 +11,13 @@ import polars as pl
 from polars_cred import options
 from polars_cred.errors import CredError, counted, warn
 from polars_cred.fit import Fit, solved_of
-from polars_cred.glm.model import GLM
+from polars_cred.glm.model import GLM, spec_of
+from polars_cred.glm.spec import Spec
 from polars_cred.glm.statistics import scale_of
 from polars_cred.inputs.faults import raise_for_invalid
 from polars_cred.inputs.rows import EMPTY, USABLE, classify, raw_ratio, raw_weight
 from polars_cred.inputs.source import FrameT, LocalSource
 from polars_cred.numerics.arrays import Floats
-from polars_cred.protocol import steps_of
 from polars_cred.rating.rater import with_rates
 from polars_cred.rating.unseen import Unseen, UnseenKeys
 from polars_cred.selection.leverage import Leverage
@@ -72,7 +72,9 @@ def residuals(
     options.require_choice("kind", kind, get_args(Kind))
     options.require_flag("standardised", standardised)
     _require_new_names(LocalSource(frame).schema, name, estimate)
-    rater = _ResidualRater(fit, fit.model, kind, standardised, estimate)
+    rater = _ResidualRater(
+        fit, spec_of(fit.model).as_fitted(solved_of(fit).solution), kind, standardised, estimate
+    )
     return with_rates(frame, rater, name, UnseenKeys(unseen))
 
 
@@ -90,20 +92,21 @@ def _require_new_names(schema: pl.Schema, name: str, estimate: str | None) -> No
 
 class _ResidualRater:
     def __init__(
-        self, fit: Fit, model: GLM, kind: Kind, standardised: bool, estimate: str | None
+        self, fit: Fit, spec: Spec, kind: Kind, standardised: bool, estimate: str | None
     ) -> None:
-        self._model, self._kind, self._estimate = model, kind, estimate
-        self._rater, self._layout = solved_of(fit).rater, steps_of(model).layout()
-        self._leverage = Leverage(model, solved_of(fit).solution) if standardised else None
-        self._dispersion = scale_of(model, fit.statistics["dispersion"]).value or np.nan
+        self._spec, self._kind, self._estimate = spec, kind, estimate
+        self._rater, self._layout = solved_of(fit).rater, spec.layout
+        self._leverage = Leverage(spec, solved_of(fit).solution) if standardised else None
+        self._dispersion = scale_of(spec, fit.statistics["dispersion"]).value or np.nan
         self._faulty_batches = count()  # Unlike a flag, this is safe between threads.
         self.keys, self.numbers = self._rater.keys, self._layout.numbers
+        self.optional = spec.layout.coordinates
 
     def outputs(self, name: str) -> list[str]:
         return [name] if self._estimate is None else [self._estimate, name]
 
     def rate(self, batch: pl.DataFrame, unseen: UnseenKeys) -> list[Floats]:
-        response = self._model._response
+        response = self._spec.response
         rows = classify(batch.lazy(), self._layout).select(
             USABLE, EMPTY, weight=raw_weight(response), observed=raw_ratio(response)
         )
@@ -121,7 +124,7 @@ class _ResidualRater:
     def _residuals(
         self, batch: pl.DataFrame, weight: Floats, observed: Floats, mean: Floats
     ) -> Floats:
-        family = self._model._family
+        family = self._spec.family
         if self._kind == "pearson":
             values = (observed - mean) * np.sqrt(weight / family.variance(mean))
         else:

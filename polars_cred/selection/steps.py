@@ -4,20 +4,22 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import replace
 from typing import Literal, NamedTuple
 
 import polars as pl
 
 from polars_cred.errors import CredError, listed, warn
-from polars_cred.glm.model import GLM
+from polars_cred.glm.model import GLM, spec_of
 from polars_cred.glm.sums import CellSums
+from polars_cred.glm.terms.protocol import Term
 from polars_cred.progress import progress
 from polars_cred.selection.trials import Trial, warn_of_unconverged
-from polars_cred.selection.variants import ModelTerm, droppable, terms_of, with_terms
+from polars_cred.selection.variants import droppable, terms_of, with_terms
 
 Criterion = Literal["aic", "aicc", "bic"]
 Direction = Literal["both", "forward", "backward"]
-Chosen = frozenset[ModelTerm]
+Chosen = frozenset[Term]
 
 _PATH = {"step": pl.Int64, "action": pl.String, "term": pl.String}
 _TIE = 1e-4  # Criteria this close are equal, and the smaller model wins.
@@ -48,15 +50,20 @@ class Search:
     """The variants of a model whose terms lie in a scope. Each is solved at most once."""
 
     def __init__(
-        self, model: GLM, scope: Sequence[ModelTerm], sums: CellSums, criterion: Criterion
+        self, model: GLM, scope: Sequence[Term], sums: CellSums, criterion: Criterion
     ) -> None:
         self._model, self._scope, self._sums, self._criterion = model, scope, sums, criterion
+        self._given = model
+        if spec_of(model).estimates_power:
+            # Deviances compare only under one power, which the widest model sets.
+            power = Trial.of(with_terms(model, scope), sums, "with every candidate")["power"]
+            self._model = replace(model, power=power)
         self._figures: dict[Chosen, _Figures] = {}
         self._warnings: dict[Chosen, Sequence[str]] = {}
         self._unconverged: dict[Chosen, str] = {}
         self._dispersion = self._common_dispersion() if _scales_deviance(model) else None
 
-    def walk(self, direction: Direction, kept: Collection[ModelTerm]) -> Stepwise:
+    def walk(self, direction: Direction, kept: Collection[Term]) -> Stepwise:
         current = frozenset(self._scope if direction == "backward" else terms_of(self._model))
         with progress("Selecting", "models") as advance:
             visited = {current}
@@ -77,10 +84,13 @@ class Search:
         warn_of_unconverged([name for each, name in self._unconverged.items() if each != current])
         schema = _PATH | dict.fromkeys(_Figures._fields, pl.Float64)
         rows = [(number, *each) for number, each in enumerate(path)]
-        return Stepwise(self._variant(current), pl.DataFrame(rows, schema, orient="row"))
+        return Stepwise(
+            with_terms(self._given, self._ordered(current)),
+            pl.DataFrame(rows, schema, orient="row"),
+        )
 
     def _moves(
-        self, current: Chosen, direction: Direction, kept: Collection[ModelTerm]
+        self, current: Chosen, direction: Direction, kept: Collection[Term]
     ) -> Iterator[Chosen]:
         if direction != "forward":
             yield from (current - {t} for t in droppable(self._ordered(current)) if t not in kept)
@@ -88,10 +98,10 @@ class Search:
             for term in self._scope:
                 missing = {other for other in self._scope if term.needs(other)} - current
                 # Makes may be alike although their models are not, so a level brings those above.
-                if term not in current and (not missing or term.kind == "credibility"):
+                if term not in current and (not missing or term.is_credibility):
                     yield current | missing | {term}
 
-    def _ordered(self, chosen: Chosen) -> list[ModelTerm]:
+    def _ordered(self, chosen: Chosen) -> list[Term]:
         return [term for term in self._scope if term in chosen]
 
     def _variant(self, chosen: Chosen) -> GLM:

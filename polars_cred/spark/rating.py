@@ -30,7 +30,7 @@ def with_rates(frame: DataFrame, fit: Fit | Tariff, name: str, unseen: UnseenKey
     """Only the columns that the fit reads go through Python, so the rest may be of any type."""
     from pyspark.sql import functions
 
-    read = columns_read(rater_of(fit))
+    read = columns_read(rater_of(fit), frame.columns)
     source = SparkSource(frame, read)
     check_ratable(source, rater_of(fit), name)
     outputs = rater_of(fit).outputs(name)

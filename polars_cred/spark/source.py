@@ -11,9 +11,10 @@ import polars as pl
 import polars.selectors as cs
 
 from polars_cred.errors import CredError
-from polars_cred.glm.core.cells import Cells
-from polars_cred.glm.core.stores import Chunk, Store, Totals
-from polars_cred.glm.read import COUNTS, CellLayout, RowCoder
+from polars_cred.glm.coder import RowCoder
+from polars_cred.glm.core.chunk import Chunk
+from polars_cred.glm.core.store import Store
+from polars_cred.glm.read import COUNTS, CellLayout
 from polars_cred.inputs.keys import keys_of
 from polars_cred.inputs.source import Step, column
 from polars_cred.spark.columns import by_position, numbered_names, polars_schema
@@ -71,7 +72,7 @@ class SparkSource:
         self._meet_levels(coder)
 
         def encode(rows: pl.DataFrame) -> bytes:
-            return pickle.dumps(coder.chunk(coder.step(rows.lazy()).collect()))
+            return pickle.dumps(coder.chunk(coder.cells.step(rows.lazy()).collect()))
 
         cores = self._frame.sparkSession.sparkContext.defaultParallelism
         partitions = max(cores, sum(coder.counts.values()) // _CACHED_PARTITION_ROWS)
@@ -122,13 +123,10 @@ def _counts_by_level(cells: CellLayout, rows: pl.DataFrame) -> pl.DataFrame:
 
 def _require_same_rows(store: SparkStore, coder: RowCoder) -> None:
     """A level that only the second scan met would get a different code on each executor."""
-    factors, sizes = len(coder.cells.factors), [len(keys) for keys in coder.keys().values()]
+    sizes = [len(keys) for keys in coder.keys().values()]
 
-    def count(chunk: Chunk) -> Totals:
-        cells = Cells(chunk)
-        codes = [*map(cells.factor, range(factors)), *map(cells.level, range(len(sizes) - factors))]
-        strays = sum((each >= size).sum() for each, size in zip(codes, sizes, strict=True))
-        return len(cells.weight), strays
+    def count(chunk: Chunk) -> tuple[int, int]:
+        return len(chunk.weight), not chunk.has_codes_below(sizes)
 
     if (store.fold(count) or (0, 0)) != (coder.counts["count"], 0):
         raise CredError(

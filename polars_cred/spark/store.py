@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, cast
 
-from polars_cred.glm.core.stores import Chunk, Totals, added
+from polars_cred.glm.core.chunk import Chunk
+from polars_cred.glm.core.store import TotalsT, added
 
 if TYPE_CHECKING:
     from pyspark import RDD
@@ -17,9 +18,10 @@ class SparkStore:
 
         self._chunks = chunks.persist(StorageLevel.MEMORY_AND_DISK)
 
-    def fold(self, function: Callable[[Chunk], Totals]) -> Totals:
+    def fold(self, function: Callable[[Chunk], TotalsT]) -> TotalsT:
         # As a tree, since the driver may not have room for a matrix from every partition.
-        return self._chunks.map(function).treeAggregate((), _plus, _plus)
+        totals: Any = self._chunks.map(function).treeAggregate(None, _plus, _plus)
+        return cast(TotalsT, totals)
 
     def map(self, function: Callable[[Chunk], Chunk]) -> SparkStore:
         return SparkStore(self._chunks.map(function))
@@ -28,6 +30,6 @@ class SparkStore:
         self._chunks.unpersist()
 
 
-def _plus(first: Totals, second: Totals) -> Totals:
+def _plus(first: Any, second: Any) -> Any:
     """An empty partition has no totals at all."""
-    return added([first, second]) if first and second else first or second
+    return second if first is None else first if second is None else added(first, second)

@@ -12,7 +12,9 @@ import numpy as np
 import polars as pl
 
 from polars_cred.errors import CredError
-from polars_cred.glm.nested import Nested
+from polars_cred.glm.terms.arguments import ARGUMENTS
+from polars_cred.glm.terms.credibility import Nested
+from polars_cred.glm.terms.protocol import Argument
 
 # A datetime is also a date, so it comes first.
 _AS_TEXT: dict[str, tuple[type, Callable[[str], object]]] = {
@@ -36,6 +38,8 @@ def encode(value: Any, put_table: Callable[[pl.DataFrame], str]) -> Any:
         return {"$table": put_table(value)}
     if isinstance(value, Nested):
         return {"$nested": list(value.levels)}
+    if isinstance(value, Argument):
+        return {"$term": encode([type(value).__name__, vars(value)], put_table)}
     if isinstance(value, list | tuple):
         return [encode(each, put_table) for each in value]
     if isinstance(value, Mapping):
@@ -58,6 +62,9 @@ def decode(value: Any, get_table: Callable[[str], pl.DataFrame]) -> Any:
         return get_table(value[tag])
     if tag == "$nested":
         return Nested(*value[tag])
+    if tag == "$term":
+        kind, arguments = decode(value[tag], get_table)
+        return ARGUMENTS[kind](**arguments)
     if tag == "$pairs":
         return dict(decode(value[tag], get_table))
     if tag.startswith("$"):

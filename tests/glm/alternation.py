@@ -133,7 +133,8 @@ def alternate(
     relativities, withins, betweens = {}, {}, {}
     for rounds in range(1, most_rounds + 1):
         before = np.r_[coefficients, np.log(u).ravel(), np.log(scales)]
-        coefficients = glm(x, y, w, known * u.prod(axis=0), power, coefficients)
+        offset = u.prod(axis=0)
+        coefficients = glm(x, y, w * offset ** (power - 1), known * offset, power, coefficients)
         tariff = known * np.exp(x @ coefficients)
         for index, names in enumerate(many):
             m = scales[index] * tariff * u.prod(axis=0) / u[index]
@@ -145,11 +146,6 @@ def alternate(
             u[index] = relativities[names[-1]][levels[index][names[-1]]]
             scales[index] *= collective
         if np.abs(np.r_[coefficients, np.log(u).ravel(), np.log(scales)] - before).max() < 1e-10:
-            mean, pull = tariff * u.prod(axis=0), w * tariff ** (1 - power)
-            lift = pull @ y / (pull @ mean)
-            coefficients[0] += np.log(lift)
-            scales = [each / lift for each in scales]
-            return Alternated(
-                mean * lift, coefficients, relativities, withins, betweens, scales, rounds
-            )
+            mean = tariff * u.prod(axis=0)
+            return Alternated(mean, coefficients, relativities, withins, betweens, scales, rounds)
     raise AssertionError("The alternation did not converge.")

@@ -102,10 +102,14 @@ def fitted(rows, factors=("age", "zone"), **options):
     return rows.cred.fit(pc.GLM(factors, **COLUMNS | options))
 
 
-def quietly_fitted(rows, factors=("age", "zone"), **options):
-    """For data in which a variance may fall to its floor, or a level lack claims."""
+def quietly_fitted(rows, factors=("age", "zone"), also=(), **options):
+    """For data in which a variance may fall to its floor, or a level lack claims.
+
+    Any other warning fails the test, unless it starts as one of `also` does.
+    """
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", pc.CredWarning)
+        for message in "The estimated variance between", "Column .* has no claims in", *also:
+            warnings.filterwarnings("ignore", message, pc.CredWarning)
         return fitted(rows, factors, **options)
 
 

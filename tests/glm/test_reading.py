@@ -1,4 +1,4 @@
-"""Text keys are read as categories, and thin claims are set apart. Neither may show in a fit."""
+"""Text keys are read as categories, and rows without claims skipped. Neither may show in a fit."""
 
 import numpy as np
 import polars as pl
@@ -30,8 +30,9 @@ def test_text_with_nulls_is_rated_as_integers_are(dtype, tmp_path):
     numbers = ROWS.with_columns(pl.col(TEXT).cast(pl.Int64).replace(1, None))
     text = numbers.with_columns(pl.col(TEXT).cast(pl.String).cast(dtype))
     text.write_parquet(tmp_path / "rows.parquet", row_group_size=100)
-    fit = quietly_fitted(pl.scan_parquet(tmp_path / "rows.parquet"), credibility="model")
-    assert_allclose(rates(text, fit), rates(numbers, quietly_fitted(numbers, credibility="model")))
+    options = {"credibility": "model", "also": ["Key .* is null"]}
+    fit = quietly_fitted(pl.scan_parquet(tmp_path / "rows.parquet"), **options)
+    assert_allclose(rates(text, fit), rates(numbers, quietly_fitted(numbers, **options)))
     assert fit.tables["model"].schema["model"] == dtype
     assert term(fit, "zone")["level"].to_list() == [None, "0", "2"]
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from polars.testing import assert_frame_equal
 
 import polars_cred as pc
-from polars_cred.glm.core import relativities
+from polars_cred.glm.core import solve
 from tests.glm.portfolios import COLUMNS, fitted, portfolio, rates, term
 
 ROWS = portfolio(1, 900, power=1.5, variances=(0.2, 0.2, 0.1)).with_columns(
@@ -61,19 +61,31 @@ def test_a_lazy_call_checks_names_but_reads_no_rows():
         unreadable.cred.glm("agee", **COLUMNS)
 
 
-@each_of(SUMMED | UNSUMMED)
-@pytest.mark.parametrize("path", ["order", "batches", "spill", "overflow"])
-def test_order_batches_and_spilling_change_nothing(limits, options, path):
+@pytest.mark.parametrize(
+    ("name", "path"),
+    [
+        (name, path)
+        for name in SUMMED | UNSUMMED
+        for path in ("order", "batches", "spill", "threads")
+    ]
+    + [(name, "overflow") for name in SUMMED],
+)
+def test_order_batches_and_spilling_change_nothing(limits, name, path):
+    options = (SUMMED | UNSUMMED)[name]
     whole = fitted(ROWS, **options)
     if path != "order":
         limits(batch_rows=200)
     if path in ("spill", "overflow"):
         limits(store_bytes=0)
+    if path == "threads":
+        limits(chunk_entries=7, entries_shared=0)
     if path == "overflow":
-        limits(summed_entries=10)
-        limits(rows_summed_at_once=300)
-        limits(summed_cells=2)
-    assert_same(fitted(ROWS.sort("model", "age", descending=True).lazy(), **options), whole)
+        limits(summed_entries=10, rows_summed_at_once=300, summed_cells=2)
+    fit = fitted(ROWS.sort("model", "age", descending=True).lazy(), **options)
+    assert_same(fit, whole)
+    if path == "overflow":
+        with pytest.raises(pc.CredError, match="holds no sums"):
+            fit.update(ROWS)
 
 
 def test_a_batch_may_hold_no_row_that_is_fitted(limits):
@@ -147,14 +159,6 @@ def test_rows_that_cannot_be_summed_cannot_be_updated(options):
         fitted(ROWS, **options).update(ROWS)
 
 
-def test_sums_that_overflowed_cannot_be_updated(limits):
-    limits(batch_rows=200)
-    limits(summed_entries=10)
-    limits(rows_summed_at_once=300)
-    with pytest.raises(pc.CredError, match="holds no sums"):
-        fitted(ROWS, credibility="model").update(ROWS)
-
-
 @each_of(SUMMED | UNSUMMED)
 def test_save_and_load(options, tmp_path):
     fit = fitted(ROWS, **options)
@@ -191,7 +195,7 @@ def test_an_interrupted_fit_leaves_no_files(temporary_files, monkeypatch, tmp_pa
     def interrupt(*arguments):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(relativities, "fixed_point", interrupt)
+    monkeypatch.setattr(solve, "newton", interrupt)
     # A claim-free level makes a second store.
     rows = ROWS.with_columns(pl.col("total") * (pl.col("age") > 0))
     with pytest.warns(pc.CredWarning), pytest.raises(KeyboardInterrupt):

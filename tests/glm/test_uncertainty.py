@@ -28,23 +28,35 @@ def dense_equations(rows, many, power):
     columns = [design(rows, ["age", "zone"], ["x"])]
     fixed = columns[0].shape[1]
     penalties = [np.zeros(fixed)]
-    for names, scale in zip(many, slow.scales, strict=True):
+    by_factor = [indicators(rows, *names) @ slow.relativities[names[-1]] for names in many]
+    weight, u = rows["weight"].to_numpy(), np.prod(by_factor, axis=0)
+    working = weight * slow.rates ** (2 - power)
+    for names, scale, own in zip(many, slow.scales, by_factor, strict=True):
+        credibility_weight = weight * (scale * slow.rates / own) ** (2 - power)
         for depth, name in enumerate(names, start=1):
-            columns.append(indicators(rows, *names[:depth]))
+            columns.append(z := indicators(rows, *names[:depth]))
             k = slow.within[names[-1]] / slow.between[name]
-            penalties.append(k * (slow.relativities[name] / scale) ** (2 - power))
+            penalties.append(
+                k * slow.relativities[name] * (working @ z) / (credibility_weight * own @ z)
+            )
     x = np.hstack(columns)
-    gram = (x.T * rows["weight"].to_numpy() * slow.rates ** (2 - power)) @ x
+    gram = (x.T * working) @ x
     inverse = np.linalg.inv(gram + np.diag(np.concatenate(penalties)))
-    return inverse[:fixed, :fixed], np.trace(inverse @ gram), slow.rates
+    inflation = working @ u ** (2 * power - 2) * working.sum() / (working @ u ** (power - 1)) ** 2
+    return inverse[:fixed, :fixed] * inflation, np.trace(inverse @ gram), slow.rates
 
 
 @pytest.mark.parametrize("power", [1, 2])
-@pytest.mark.parametrize("direct", [True, False], ids=["direct", "conjugate gradients"])
 @pytest.mark.parametrize(
-    "many",
-    [[("model",)], [("model",), ("area",)], [("make", "model"), ("area",)]],
-    ids=["one", "two", "nested"],
+    ("many", "direct"),
+    # One factor is eliminated whole, and leaves conjugate gradients nothing to do.
+    [([("model",)], True)]
+    + [
+        (many, direct)
+        for many in ([("model",), ("area",)], [("make", "model"), ("area",)])
+        for direct in (True, False)
+    ],
+    ids=str,
 )
 def test_errors_and_trace_equal_the_dense_equations(limits, many, direct, power):
     if not direct:
@@ -55,7 +67,8 @@ def test_errors_and_trace_equal_the_dense_equations(limits, many, direct, power)
     assert_allclose(rates(rows, fit), mean, rtol=1e-6)
     parameters = rows.height - fit.statistics["df_residual"]
     # Conjugate gradients sample the trace, with a standard deviation of about 0.5 here.
-    assert parameters == pytest.approx(trace, abs=1e-6 if direct or len(many) == 1 else 1.5)
+    assert parameters == pytest.approx(trace, abs=1e-6 if direct else 1.5)
+    assert direct or parameters != pytest.approx(trace, abs=1e-6)
     weight, total = rows["weight"].to_numpy(), rows["total"].to_numpy()
     pearson = weight @ ((total / weight - mean) ** 2 / mean**power) / (rows.height - parameters)
     assert fit.statistics["dispersion"] == pytest.approx(pearson, rel=1e-6)

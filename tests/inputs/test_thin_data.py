@@ -60,7 +60,7 @@ def test_a_negative_between_variance_gives_everyone_the_weighted_mean(case):
 
 
 def test_a_fit_that_does_not_converge_says_so(limits):
-    limits(glm_steps=1)
+    limits(glm_rounds=1)
     with pytest.warns(pc.CredWarning, match="did not converge"):
         fit = Case("glm").fit(ROWS, factors=["zone", "fleet"], credibility=[])
     assert fit.statistics["converged"] is False

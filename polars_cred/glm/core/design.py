@@ -1,188 +1,128 @@
-"""A GLM's design, applied to integer codes. No matrix of rows by columns is built.
+"""A GLM's design. No matrix of rows by columns is ever built.
 
-A coefficient vector has a *slot* for every level of every term, base levels included.
+Each term is a *block*: a slot for each row, a small basis on the slots, and perhaps a penalty.
+Passes sum by code alone, and the bases are applied to those sums: X′WX = B′(Z′WZ)B.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from itertools import accumulate, combinations_with_replacement, product
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import accumulate
 
 import numpy as np
 
-from polars_cred.glm.core.cells import Cells
-from polars_cred.glm.core.terms import Bundle, Term, bundled
-from polars_cred.numerics.arrays import Floats, Ints, sum_by
+from polars_cred.glm.core.bundles import MOST_CODES, Bundle, Coding, bundled
+from polars_cred.numerics.arrays import Floats, Ints
+from polars_cred.numerics.mixed import Matrix
 
-if TYPE_CHECKING:
-    from scipy.sparse import csr_array
+_MOST_DENSE = 1 << 18  # Values in a bundle's basis of indicators, past which it is kept sparse.
 
-# Sums by two bundles, or by a bundle and a credibility factor, should fit in the processor's cache.
-_MOST_COMBINATIONS, _MOST_WITH_LEVELS = 256, 1 << 17
+
+@dataclass(frozen=True)
+class Penalised:
+    """Columns whose coefficients b cost Σ_j λ_j Σ_i `penalties[j, i]` b_i² / 2."""
+
+    basis: Floats  # (slots, columns)
+    penalties: Floats  # (smoothing parameters, columns)
+    df: float | None = None  # Sets the one smoothing parameter, which otherwise is estimated.
+    rises: Floats | None = None  # (constraints, columns): these blends of b may not be negative.
+    reach: Floats | float = 1.0  # What each column of the term's own basis was divided by.
+
+    def normalised(self) -> Penalised:
+        """The same with columns that reach 1, and with λ as one over the term's variance."""
+        reach = np.abs(self.basis).max(axis=0)
+        reach = np.where(reach > 1e-8 * reach.max(), reach, reach.max())
+        penalties = self.penalties / reach**2
+        penalties *= np.array([(1 / row[row > 0]).sum() for row in penalties])[:, None]
+        rises = None if self.rises is None else self.rises / reach
+        return Penalised(self.basis / reach, penalties, self.df, rises, reach)
+
+
+@dataclass(frozen=True)
+class Block:
+    """A term's value in each slot is `held`, plus its coefficient there or its basis's value."""
+
+    codes: Bundle = field(default_factory=Bundle)
+    free: Ints = field(default_factory=lambda: np.zeros(1, np.intp))  # Slots with a coefficient.
+    held: Floats | float = 0.0
+    penalised: Penalised | None = None
+
+    @property
+    def width(self) -> int:
+        """The number of its columns: those of the free slots, then the penalised ones."""
+        return len(self.free) + (0 if self.penalised is None else self.penalised.basis.shape[1])
+
+    def values(self, coefficients: Floats) -> Floats:
+        """By slot, from the coefficients of its own columns."""
+        values = np.zeros(self.codes.size) + self.held
+        values[self.free] += coefficients[: len(self.free)]
+        if self.penalised is not None:
+            values += self.penalised.basis @ coefficients[len(self.free) :]
+        return values
+
+    def basis(self, slots: Ints) -> Matrix:
+        """(these slots, columns)"""
+        from scipy.sparse import coo_array
+
+        if self.penalised is None and len(slots) * self.width > _MOST_DENSE:
+            places = self.free, np.arange(self.width)
+            shape = self.codes.size, self.width
+            return coo_array((np.ones(self.width), places), shape=shape).tocsr()[slots]
+        smooth = [] if self.penalised is None else [self.penalised.basis[slots]]
+        return np.hstack([slots[:, None] == self.free, *smooth], dtype=np.float64)
 
 
 class Design:
-    """The terms, of which the first is the intercept."""
+    """The blocks, of which the first is the intercept, beside credibility factors of some sizes."""
 
-    def __init__(self, terms: Sequence[Term]) -> None:
-        self.terms = terms
-        ends = list(accumulate(term.size for term in terms))
-        self.slots = [slice(end - term.size, end) for term, end in zip(terms, ends, strict=True)]
+    def __init__(self, blocks: Sequence[Block], levels: Sequence[int] = ()) -> None:
+        self.blocks = blocks
+        ends = list(accumulate(each.width for each in blocks))
+        self.columns = [np.arange(end - b.width, end) for b, end in zip(blocks, ends, strict=True)]
         self.size = ends[-1]
-        self._bundles: dict[int, list[Bundle]] = {}
+        factors = [Bundle((Coding(at, size),), level=at) for at, size in enumerate(levels)]
+        self.bundles, self._places = bundled([each.codes for each in blocks])
+        in_predictor = range(len(self.bundles))
+        self.bundles += [each for each in factors if each not in self.bundles]
+        self.of_factors = [self.bundles.index(each) for each in factors]
+        pairs = zip(blocks, self._places, strict=True)
+        self._slots = [self.bundles[at].slots_of(block.codes) for block, at in pairs]
+        # For each bundle that has columns, their positions and its (codes, columns) basis.
+        self.bases: dict[int, tuple[Ints, Matrix]] = {}
+        for at in in_predictor:
+            members = [b for b, place in enumerate(self._places) if place == at]
+            columns = np.concatenate([self.columns[b] for b in members])
+            if len(columns):
+                parts = [blocks[b].basis(self._slots[b]) for b in members]
+                self.bases[at] = columns, parts[0] if len(parts) == 1 else np.hstack(parts)
 
-    def bundles(self, most: int = _MOST_COMBINATIONS) -> list[Bundle]:
-        if most not in self._bundles:
-            self._bundles[most] = bundled(zip(self.terms, self.slots, strict=True), most)
-        return self._bundles[most]
+    def widest(self) -> tuple[int, Block] | None:
+        """The bundle and block of the largest ordinary factor, if it is large enough to matter."""
+        plain = [
+            (at, b) for at, b in zip(self._places, self.blocks, strict=True) if not b.penalised
+        ]
+        at, block = max(plain, key=lambda each: each[1].width)
+        return (at, block) if block.width > MOST_CODES else None
 
-    def on(self, cells: Cells) -> ChunkDesign:
-        return ChunkDesign(self, cells)
+    def values(self, coefficients: Floats) -> list[Floats | None]:
+        """Each bundle's part of the predictor, by code."""
+        values: list[Floats | None] = [None] * len(self.bundles)
+        for block, columns, at, slots in zip(
+            self.blocks, self.columns, self._places, self._slots, strict=True
+        ):
+            own, others = block.values(coefficients[columns])[slots], values[at]
+            values[at] = own if others is None else own + others
+        return values
 
-    def uncentring(self) -> Floats:
-        """The row vector that gives the intercept of the uncentred terms."""
-        row = np.concatenate([np.full(term.size, -term.centre) for term in self.terms])
-        row[0] = 1
-        return row
-
-
-class _Coded(NamedTuple):
-    bundle: Bundle
-    codes: Ints  # Each cell's combination.
-
-    @property
-    def size(self) -> int:
-        return self.bundle.joint.size
-
-
-class _Group(NamedTuple):
-    """Bundles that share a multiplier."""
-
-    multiplier: Floats | None
-    members: list[_Coded]
-    has_factors: bool
-
-    def times(self, values: Floats) -> Floats:
-        return values if self.multiplier is None else values * self.multiplier
-
-
-def _groups(bundles: Sequence[Bundle], cells: Cells) -> list[_Group]:
-    grouped: dict[object, list[Bundle]] = {}
-    for bundle in bundles:
-        grouped.setdefault((bundle.joint.numerics, bundle.joint.centre), []).append(bundle)
-    return [
-        _Group(
-            members[0].joint.multiplier(cells),
-            [_Coded(each, each.joint.codes(cells)) for each in members],
-            any(each.joint.factors for each in members),
-        )
-        for members in grouped.values()
-    ]
-
-
-class ChunkDesign:
-    """The design on one chunk. Its values are by entry if `by_entry`, and otherwise by cell."""
-
-    def __init__(self, design: Design, cells: Cells) -> None:
-        self._design, self._cells = design, cells
-        self._groups = _groups(design.bundles(), cells)
-        self.by_entry = len(self._groups) > 1 or cells.offset is not None
-        self.weight = cells.weight if self.by_entry else cells.summed("weight")
-        self.total = cells.total if self.by_entry else cells.summed("total")
-
-    def to_entries(self, values: Floats) -> Floats:
-        return values if self.by_entry else self._cells.spread(values)
-
-    def from_entries(self, values: Floats) -> Floats:
-        return values if self.by_entry else self._cells.gather(values)
-
-    def predictor(self, coefficients: Floats) -> Floats:
-        offset = self._cells.offset
-        predictor = np.zeros(len(self.weight)) if offset is None else offset.copy()
-        for group in self._groups:
-            if group.multiplier is not None and not group.has_factors:
-                predictor += group.times(coefficients[group.members[0].bundle.slots])
-                continue
-            part = np.zeros(len(self._cells))
-            for bundle, codes in group.members:
-                part += (bundle.spreading @ coefficients[bundle.slots]).take(codes)
-            predictor += group.times(self._cells.spread(part) if self.by_entry else part)
-        return predictor
-
-    def _by_cell(self, values: Floats, has_factors: bool) -> Floats:
-        """Sums by cell, or just their total if no term tells the cells apart."""
-        return self._cells.gather(values) if self.by_entry and has_factors else values
-
-    def score(self, values: Floats) -> Floats:
-        """X′ values."""
-        score = np.zeros(self._design.size)
-        for group in self._groups:
-            by_cell = self._by_cell(group.times(values), group.has_factors)
-            for bundle, codes in group.members:
-                score[bundle.slots] = bundle.margins @ sum_by(codes, by_cell, bundle.joint.size)
+    def score(self, sums: Mapping[int, Floats]) -> Floats:
+        """X′v, from the sums of v by each bundle's codes."""
+        score = np.zeros(self.size)
+        for at, (columns, basis) in self.bases.items():
+            score[columns] = sums[at] @ basis
         return score
 
-    def information(self, values: Floats) -> Floats:
-        """X′ diag(values) X."""
-        information = np.zeros((self._design.size,) * 2)
-        for index, first in enumerate(self._groups):
-            weighted = first.times(values)
-            for second in self._groups[index:]:
-                has_factors = first.has_factors or second.has_factors
-                by_cell = self._by_cell(second.times(weighted), has_factors)
-                for down, across in _pairs(first, second):
-                    block = _products(down, across, by_cell)
-                    information[np.ix_(down.bundle.slots, across.bundle.slots)] = block
-                    information[np.ix_(across.bundle.slots, down.bundle.slots)] = block.T
-        return information
-
-    def crossed(self, by_entry: Floats, factor: int, levels: int) -> csr_array[Any]:
-        """X′ diag(values) Z, for the indicators Z of a credibility factor's levels."""
-        from scipy.sparse import vstack
-
-        cells, slots, blocks = self._cells, [], []
-        most = min(_MOST_WITH_LEVELS // levels, _MOST_COMBINATIONS)
-        for group in _groups(self._design.bundles(most), cells):
-            values = group.times(by_entry)
-            for bundle, codes in group.members:
-                sums = cells.crossed(values, codes, bundle.joint.size, factor, levels)
-                blocks.append(_sparse(bundle.margins @ sums))
-                slots.append(bundle.slots)
-        return vstack(blocks, format="csr")[np.argsort(np.concatenate(slots))]
-
-
-def _pairs(first: _Group, second: _Group) -> Iterator[tuple[_Coded, _Coded]]:
-    if first is second:
-        return combinations_with_replacement(first.members, 2)
-    return product(first.members, second.members)
-
-
-def _products(down: _Coded, across: _Coded, by_cell: Floats) -> Floats:
-    """The information's block for two bundles."""
-    if down is across:
-        sums = sum_by(down.codes, by_cell, down.size)
-        if down.size > _MOST_COMBINATIONS:
-            # One large term, whose diagonal table would be dear to make dense.
-            return np.asarray(((down.bundle.margins * sums) @ down.bundle.spreading).toarray())
-        table = np.diag(sums)
-    else:
-        codes = down.codes.astype(np.intp)
-        codes *= across.size
-        codes += across.codes
-        table = sum_by(codes, by_cell, down.size * across.size).reshape(down.size, across.size)
-    return np.asarray(down.bundle.margins @ (across.bundle.margins @ table.T).T)
-
-
-def _sparse(matrix: Floats | csr_array[Any]) -> csr_array[Any]:
-    """Much quicker than SciPy's own way from a dense matrix that has few zeros."""
-    from scipy.sparse import csr_array
-
-    if not isinstance(matrix, np.ndarray):
-        return csr_array(matrix)
-    rows, columns = matrix.shape
-    indices = np.tile(np.arange(columns, dtype=np.int32), rows)
-    starts = np.arange(0, matrix.size + 1, columns, dtype=np.int32)
-    sparse = csr_array((matrix.ravel(), indices, starts), shape=matrix.shape)
-    sparse.eliminate_zeros()
-    return sparse
+    def penalised(self) -> list[tuple[Ints, Penalised]]:
+        """The penalised terms, with the positions of their columns."""
+        pairs = zip(self.columns, self.blocks, strict=True)
+        return [(at[len(each.free) :], each.penalised) for at, each in pairs if each.penalised]

@@ -11,9 +11,13 @@ from polars_cred.numerics.arrays import Floats
 
 _Curve = Callable[[Floats], Floats]
 
+LOWEST_PREDICTOR = -230.0  # A mean of 1e-100: as good as 0, but its powers do not underflow.
+
 
 @dataclass(frozen=True)
 class Link:
+    """Each function takes an array and gives one of the same shape."""
+
     name: str
     predictor: _Curve
     mean: _Curve
@@ -29,15 +33,19 @@ class Link:
         return link_of, (self.name,)
 
 
+def _exponential(predictor: Floats) -> Floats:
+    return np.exp(np.maximum(predictor, LOWEST_PREDICTOR))
+
+
 def _logistic(predictor: Floats) -> Floats:
     # Past 36 the mean would round to 1, where the likelihood has no value.
-    return np.asarray(np.exp(-np.logaddexp(0, -np.minimum(predictor, 36))))
+    return np.asarray(np.exp(-np.logaddexp(0, -predictor.clip(LOWEST_PREDICTOR, 36))))
 
 
 LINKS = {
     link.name: link
     for link in (
-        Link("log", np.log, np.exp, lambda mean: mean, np.ones_like),
+        Link("log", np.log, _exponential, lambda mean: mean, np.ones_like),
         Link(
             "logit",
             lambda mean: np.log(mean / (1 - mean)),
@@ -54,4 +62,5 @@ LINKS = {
 
 
 def link_of(name: str) -> Link:
+    """The link of this name."""
     return LINKS[name]

@@ -2,34 +2,30 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import polars as pl
 
 from polars_cred import thin_data
 from polars_cred.models.crossed.cross import Cross
 from polars_cred.models.crossed.effects import additive_effects
+from polars_cred.models.crossed.spec import Spec
 from polars_cred.models.crossed.variances import Variances, estimated_variances, kept_variances
 from polars_cred.numerics.arrays import Floats, divide
 from polars_cred.protocol import Solution
 
-if TYPE_CHECKING:
-    from polars_cred.models.crossed.model import Crossed
-
 _LEAST_NOISE = 1e-9  # Of a cell's own variance. Without any, cells would have no weight left.
 
 
-def solve_additive(model: Crossed, cross: Cross, kept: Solution | None) -> Solution:
-    table, cells = cross.table, len(model.by)
-    collective = model.collective if kept is None else kept.structure["collective"][0]
+def solve_additive(spec: Spec, cross: Cross, kept: Solution | None) -> Solution:
+    table, cells = cross.table, len(spec.by)
+    collective = spec.collective if kept is None else kept.structure["collective"][0]
     fixed_mean = table.mean if collective == "weighted" else None
     fixed_mean = fixed_mean if isinstance(collective, str) else collective
     variances = (
-        estimated_variances(model, cross) if kept is None else kept_variances(model, cross, kept)
+        estimated_variances(spec, cross) if kept is None else kept_variances(spec, cross, kept)
     )
     k = _k(variances.within, variances.between)
-    cell_z, working_k = _cell_credibility(model, cross, variances, k)
+    cell_z, working_k = _cell_credibility(spec, cross, variances, k)
     effects = additive_effects(table, list(working_k[:cells]), cell_z, fixed_mean)
     if not effects.converged:
         thin_data.warn_of_no_convergence(
@@ -40,21 +36,21 @@ def solve_additive(model: Crossed, cross: Cross, kept: Solution | None) -> Solut
     for each, codes in zip(effects.by_factor, cross.codes, strict=True):
         estimate += each[codes]
     residual, tables = table.observed - estimate[cross.seen], {}
-    for factor, (name, effect) in enumerate(zip(model.by, effects.by_factor, strict=True)):
+    for factor, (name, effect) in enumerate(zip(spec.by, effects.by_factor, strict=True)):
         weight = table.level_weights[factor]
         columns = {"z": divide(weight, weight + k[factor]), "effect": effect}
-        if name == model.interaction and variances.by_level is not None:
+        if name == spec.interaction and variances.by_level is not None:
             columns["between"] = variances.by_level
         observed = table.level_means(factor, residual) + effect
         tables[name] = cross.term_table(factor, weight, observed, **columns)
-    if model.interaction:
+    if spec.interaction:
         observed, z = cross.observed - estimate + by_cell, cross.in_all_cells(cell_z)
-        tables[list(model._terms)[-1]] = cross.term_table(
+        tables[list(spec.terms)[-1]] = cross.term_table(
             cells, cross.weight, observed, z=z, effect=by_cell
         )
     if variances.by_level is not None:
         k[-1] = np.nan
-    structure = {"term": list(model._terms), "collective": np.full(len(k), effects.mean)}
+    structure = {"term": list(spec.terms), "collective": np.full(len(k), effects.mean)}
     structure |= {"within": variances.within, "between": variances.between, "k": k}
     statistics = {"iterations": effects.iterations, "converged": effects.converged}
     return Solution(
@@ -70,15 +66,15 @@ def _k(within: Floats, between: Floats) -> Floats:
 
 
 def _cell_credibility(
-    model: Crossed, cross: Cross, variances: Variances, k: Floats
+    spec: Spec, cross: Cross, variances: Variances, k: Floats
 ) -> tuple[Floats, Floats]:
     """Each cell's z, and the factors' k under the same within variance."""
     table = cross.table
-    if not model.interaction:
+    if not spec.interaction:
         return np.zeros(len(table.weight)), k
     between = variances.between[-1:]
-    if isinstance(model.interaction, str) and variances.by_level is not None:
-        between = variances.by_level[table.codes[model.by.index(model.interaction)]]
+    if isinstance(spec.interaction, str) and variances.by_level is not None:
+        between = variances.by_level[table.codes[spec.by.index(spec.interaction)]]
     signal = table.weight * between
     within = np.maximum(np.nan_to_num(variances.within), _LEAST_NOISE * signal.max())
     return divide(signal, signal + within[-1]), _k(within, variances.between)

@@ -19,6 +19,7 @@ from polars_cred.models.crossed.additive import solve_additive
 from polars_cred.models.crossed.cross import Cross
 from polars_cred.models.crossed.multiplicative import solve_multiplicative
 from polars_cred.models.crossed.rater import CrossedRater
+from polars_cred.models.crossed.spec import Spec
 from polars_cred.options import Collective, Within
 from polars_cred.protocol import OneResponse, Solution
 from polars_cred.rating.rater import Rater
@@ -132,7 +133,18 @@ class Crossed(OneResponse):
 
     def _solve(self, sums: GroupSums, kept: Solution | None = None) -> Solution:
         solve = solve_additive if self.form == "additive" else solve_multiplicative
-        return solve(self, Cross(sums, self.by), kept)
+        spec = Spec(
+            self.by,
+            self._terms,
+            self._response.column,
+            self.power,
+            self.interaction,
+            self.collective,
+            self.within,
+            self._given_between,
+            self.estimator,
+        )
+        return solve(spec, Cross(sums, self.by), kept)
 
     def _rater(self, solution: Solution) -> Rater:
         return CrossedRater(solution, self._terms, self.form == "multiplicative")

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,11 +13,9 @@ from polars_cred.inputs.source import column
 from polars_cred.levels.index import Index
 from polars_cred.models.crossed.cross import Cross
 from polars_cred.models.crossed.henderson import henderson, henderson_by_level, marginal
+from polars_cred.models.crossed.spec import Spec
 from polars_cred.numerics.arrays import Floats
 from polars_cred.protocol import Solution
-
-if TYPE_CHECKING:
-    from polars_cred.models.crossed.model import Crossed
 
 
 @dataclass(frozen=True)
@@ -28,31 +25,31 @@ class Variances:
     by_level: Floats | None = None  # Of a named interaction.
 
 
-def kept_variances(model: Crossed, cross: Cross, kept: Solution) -> Variances:
+def kept_variances(spec: Spec, cross: Cross, kept: Solution) -> Variances:
     within, between = (kept.structure[name].to_numpy() for name in ("within", "between"))
-    if not isinstance(model.interaction, str):
+    if not isinstance(spec.interaction, str):
         return Variances(within, between)
-    earlier = kept.tables[model.interaction]
-    levels = with_user_names(cross.keys(model.by.index(model.interaction)))
-    rows = Index(earlier.select(column(model.interaction))).find(levels)
+    earlier = kept.tables[spec.interaction]
+    levels = with_user_names(cross.keys(spec.by.index(spec.interaction)))
+    rows = Index(earlier.select(column(spec.interaction))).find(levels)
     return Variances(within, between, np.append(earlier["between"], between[-1])[rows])
 
 
-def estimated_variances(model: Crossed, cross: Cross) -> Variances:
-    table, terms = cross.table, list(model._terms)
-    known = None if isinstance(model.collective, str) else model.collective
-    sigma = np.nan if model.within is None else model.within
+def estimated_variances(spec: Spec, cross: Cross) -> Variances:
+    table, terms = cross.table, list(spec.terms)
+    known = None if isinstance(spec.collective, str) else spec.collective
+    sigma = np.nan if spec.within is None else spec.within
     if isinstance(sigma, str):
         sigma = table.mean if known is None else known
-    given = np.array([model._given_between.get(term, np.nan) for term in terms])
-    for name, totals, value in zip(model.by, table.level_weights, given, strict=False):
+    given = np.array([spec.between.get(term, np.nan) for term in terms])
+    for name, totals, value in zip(spec.by, table.level_weights, given, strict=False):
         if np.isnan(value) and np.count_nonzero(totals) < 2:
             raise thin_data.one_level(name).error()
     by_level = None
-    if model.estimator == "marginal":
+    if spec.estimator == "marginal":
         within, between = np.array([marginal(table, f, sigma, known) for f in range(len(terms))]).T
     else:
-        within, between, by_level = _by_moments(model, cross, sigma, given, known)
+        within, between, by_level = _by_moments(spec, cross, sigma, given, known)
     between = np.where(np.isnan(given), between, given)
     if np.isnan(between).any() or np.isnan(within[(between > 0) & np.isfinite(between)]).any():
         raise CredError(
@@ -60,19 +57,19 @@ def estimated_variances(model: Crossed, cross: Cross) -> Variances:
             'two terms make the same groups. Supply within= (a number, or "poisson" for claim '
             "counts) or between=, or leave out a term."
         )
-    _warn_of_negatives(model, within, between, by_level)
+    _warn_of_negatives(spec, within, between, by_level)
     floored = None if by_level is None else np.maximum(by_level, 0)
     return Variances(np.maximum(within, 0), np.maximum(between, 0), floored)
 
 
 def _by_moments(
-    model: Crossed, cross: Cross, sigma: float, given: Floats, known: float | None
+    spec: Spec, cross: Cross, sigma: float, given: Floats, known: float | None
 ) -> tuple[Floats, Floats, Floats | None]:
     """NaN where there is no answer. A factor of full credibility still takes its share."""
-    finite = np.r_[sigma, np.where(np.isinf(given), np.nan, given), [] if model.interaction else 0]
+    finite = np.r_[sigma, np.where(np.isinf(given), np.nan, given), [] if spec.interaction else 0]
     found, by_level = henderson(cross.table, finite, known), None
-    if found is not None and isinstance(model.interaction, str):
-        factor, pooled = model.by.index(model.interaction), found[-1]
+    if found is not None and isinstance(spec.interaction, str):
+        factor, pooled = spec.by.index(spec.interaction), found[-1]
         refined = henderson_by_level(cross.table, factor, finite[:-1], pooled, known)
         found, by_level = (
             (None, None) if refined is None else (np.r_[refined[0], pooled], refined[1])
@@ -82,21 +79,19 @@ def _by_moments(
 
 
 def _warn_of_negatives(
-    model: Crossed, within: Floats, between: Floats, by_level: Floats | None
+    spec: Spec, within: Floats, between: Floats, by_level: Floats | None
 ) -> None:
     if within[0] < 0 and np.isfinite(between).any():
         warn(
             f"The estimated within variance is negative ({within[0]:.4g}), so it is set to 0 and z "
             "is 1. No cell has more than one observation to estimate it from: supply within=."
         )
-    for term, value in zip(
-        model.by if by_level is not None else model._terms, between, strict=False
-    ):
+    for term, value in zip(spec.by if by_level is not None else spec.terms, between, strict=False):
         if value < 0:
             thin_data.warn_of_no_variance(term, thin_data.verdict(value))
     if by_level is not None and (by_level < 0).any():
         warn(
             f"The estimated variance between cells is negative in "
-            f"{counted(int((by_level < 0).sum()), 'level')} of {model.interaction!r}, so it is set "
+            f"{counted(int((by_level < 0).sum()), 'level')} of {spec.interaction!r}, so it is set "
             "to 0 there. With thin levels, interaction=True is steadier."
         )

@@ -1,4 +1,4 @@
-"""Credibility factors of a GLM that lie inside one another."""
+"""A factor of many thin levels, each rated by credibility; and such factors inside one another."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from polars_cred.errors import CredError
+from polars_cred.glm.terms.protocol import Term
 from polars_cred.options import frozen, require_distinct
 
 
@@ -37,3 +38,14 @@ class Nested:
 
     def __repr__(self) -> str:
         return f"Nested({', '.join(map(repr, self.levels))})"
+
+
+class CredibilityTerm(Term):
+    """One depth of a factor. Its keys go from the top down to its own column."""
+
+    option = "credibility"
+    is_credibility = True
+
+    def __init__(self, *keys: str) -> None:
+        super().__init__(Nested(*keys) if keys[1:] else keys[0], keys)
+        self.name = keys[-1]

@@ -24,6 +24,7 @@ class Factor:
     within: float | None
     estimator: str
     observations: int
+    leverage: Floats | None = None  # Of the top nodes, which "reml" allows for.
 
     @property
     def size(self) -> int:
@@ -38,6 +39,8 @@ class Factor:
 
 
 class Level(NamedTuple):
+    """One depth of a factor, with arrays by node."""
+
     weight: Floats
     observed: Floats
     z: Floats
@@ -46,6 +49,8 @@ class Level(NamedTuple):
 
 
 class Blend(NamedTuple):
+    """A factor's depths from the top down."""
+
     levels: list[Level]
     collective: float  # The credibility-weighted mean.
 
@@ -76,7 +81,8 @@ def blend(
                 weight[seen], observed[seen], parents[seen], portfolio, np.array([within])
             )
             near = 0.0 if last is None else last.levels[depth].between
-            between = _between(groups, factor.estimator, depth == 0, near)
+            leverage = None if factor.leverage is None or depth else factor.leverage[seen]
+            between = _between(groups, factor.estimator, depth == 0, near, leverage)
         z = credibility(weight, within, between)
         levels.insert(0, Level(weight, observed, z, within, between))
         pull, size = (z if between > 0 else weight), len(factor.parents[depth - 1]) if depth else 1
@@ -86,13 +92,19 @@ def blend(
     return Blend(levels, float(observed[0]))
 
 
-def _between(groups: Groups, estimator: str, top: bool, near: float) -> float:
+def _between(
+    groups: Groups, estimator: str, top: bool, near: float, leverage: Floats | None
+) -> float:
     weight = groups.weight
     free = np.ones_like(weight) if top else 1 - weight / groups.in_parent(weight)
     if not free.any():
         return 0.0
-    if estimator == "likelihood":
-        return float(likelihood_between(groups, np.ones(1), nested=not top, near=near).values[0])
+    if estimator in ("likelihood", "reml"):
+        adjustment = leverage if estimator == "reml" else None
+        found = likelihood_between(
+            groups, np.ones(1), nested=not top, near=near, leverage=adjustment
+        )
+        return float(found.values[0])
     if estimator == "iterative":
         return float(iterative_between(groups, np.ones_like(weight) if top else None).values[0])
     mean = 1.0 if top else groups.parent_mean(weight)

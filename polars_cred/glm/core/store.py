@@ -1,0 +1,96 @@
+"""Chunks that a fit passes over many times: in memory, on disk or on a cluster."""
+
+from __future__ import annotations
+
+import pickle
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import reduce
+from typing import Any, Protocol, TypeVar
+
+from polars_cred.glm.core.chunk import Chunk
+from polars_cred.numerics.scratch import ScratchFile
+
+TotalsT = TypeVar("TotalsT")
+_Places = list[tuple[int, int]]  # The offset and size of a chunk's pickle, then of its arrays.
+
+MEMORY_BYTES = 1 << 30  # Chunks past this go to a temporary file.
+
+
+class Store(Protocol):
+    """At least one chunk."""
+
+    def fold(self, function: Callable[[Chunk], TotalsT]) -> TotalsT:
+        """One pass: what the function makes of each chunk, put together by `added`."""
+
+    def map(self, function: Callable[[Chunk], Chunk]) -> Store:
+        """A new store of what the function makes of each chunk. It must be closed too."""
+
+    def close(self) -> None:
+        """Give back the memory or the file."""
+
+
+def added(first: Any, second: Any) -> Any:
+    """The sum of numbers, arrays or sparse matrices, or of tuples, lists or dicts of them."""
+    if isinstance(first, dict):
+        return {name: added(each, second[name]) for name, each in first.items()}
+    if isinstance(first, tuple | list):
+        parts = [added(*pair) for pair in zip(first, second, strict=True)]
+        return type(first)(*parts) if hasattr(first, "_fields") else type(first)(parts)
+    return None if first is None else first + second
+
+
+class LocalStore:
+    """Holds chunks in memory up to a limit, and the rest in a temporary file."""
+
+    def __init__(self, chunks: Iterable[Chunk], threads: int = 1, spills: bool = True) -> None:
+        self._chunks: list[Chunk | _Places] = []
+        self._file, self._threads, self._pool = ScratchFile(), threads, ThreadPoolExecutor(threads)
+        size = 0
+        try:
+            for chunk in chunks:
+                buffers: list[pickle.PickleBuffer] = []
+                parts = [memoryview(pickle.dumps(chunk, 5, buffer_callback=buffers.append))]
+                parts += [each.raw() for each in buffers]
+                size += sum(map(len, parts))
+                if spills and size > MEMORY_BYTES:
+                    self._chunks.append([(self._file.append(each), len(each)) for each in parts])
+                else:
+                    self._chunks.append(chunk)
+        except BaseException:
+            self.close()
+            raise
+
+    def _opened(self, held: Chunk | _Places) -> Chunk:
+        if isinstance(held, Chunk):
+            return held
+        head, *buffers = (self._file.read(*place) for place in held)
+        chunk: Chunk = pickle.loads(head, buffers=buffers)
+        return chunk
+
+    def __iter__(self) -> Iterator[Chunk]:
+        return map(self._opened, self._chunks)
+
+    def _results(self, function: Callable[[Chunk], TotalsT]) -> Iterator[TotalsT]:
+        """In the chunks' order, so that sums round alike however the threads run."""
+        running: deque[Future[TotalsT]] = deque()
+        for held in self._chunks:
+            running.append(self._pool.submit(lambda each: function(self._opened(each)), held))
+            if len(running) > self._threads:
+                yield running.popleft().result()
+        while running:
+            yield running.popleft().result()
+
+    def fold(self, function: Callable[[Chunk], TotalsT]) -> TotalsT:
+        alone = len(self._chunks) == 1
+        totals: TotalsT = reduce(added, map(function, self) if alone else self._results(function))
+        return totals
+
+    def map(self, function: Callable[[Chunk], Chunk]) -> LocalStore:
+        return LocalStore(map(function, self), self._threads)
+
+    def close(self) -> None:
+        self._pool.shutdown(cancel_futures=True)
+        self._chunks = []
+        self._file.close()

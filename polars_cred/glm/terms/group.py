@@ -1,0 +1,125 @@
+"""An ordinary factor whose levels are merged."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any
+
+import polars as pl
+
+from polars_cred.errors import CredError, listed, shown
+from polars_cred.glm.sums import CellSums
+from polars_cred.glm.terms.factor import FactorTerm
+from polars_cred.glm.terms.protocol import Argument
+from polars_cred.inputs.columns import is_text
+from polars_cred.inputs.keys import converted, level_text, require_matching, warn_of_lookalikes
+from polars_cred.levels.index import Levels
+from polars_cred.options import FrozenDict, frozen, require_number
+from polars_cred.rating.tables import Axis
+
+OTHER = "other"
+_ROUNDING = 1e-12  # A level that weighs min_weight stays, however its rows were added up.
+
+
+@dataclass(frozen=True, repr=False)
+class Group(Argument):
+    """An ordinary factor whose levels are merged, for a GLM's `factors`.
+
+    `rate` takes the raw levels, and `fit.tables[column]` lists the group of each.
+
+    Parameters
+    ----------
+    groups
+        The levels of each group, by its name. A level that is not named stays as it is.
+    min_weight
+        Levels that are not named and weigh less go to "other", as do those that come later.
+
+    Examples
+    --------
+    >>> fuel = pc.Group("fuel", {"burning": ["petrol", "diesel"]})
+    >>> fit = pc.datasets.simulate(20_000).cred.fit(pc.GLM([fuel], total="claims"))
+    >>> fit.table["level"].to_list()
+    [None, 'burning', 'electric']
+    """
+
+    column: str
+    groups: Mapping[str, Sequence[Any]] | None = None
+    _: KW_ONLY
+    min_weight: float | None = None
+
+    def __post_init__(self) -> None:
+        self._require_column("column")
+        super().__post_init__()
+        require_number("min_weight", self.min_weight, above=0)
+        if not self.groups and self.min_weight is None:
+            raise CredError(f"Group({self.column!r}) needs groups=, min_weight= or both.")
+        if self.groups is not None:
+            object.__setattr__(self, "groups", _checked(self.column, self.groups))
+
+
+def _checked(column: str, given: object) -> FrozenDict[str, tuple[Any, ...]]:
+    if not isinstance(given, Mapping) or not all(isinstance(name, str) for name in given):
+        raise CredError(
+            f'groups= takes the levels by name of group, such as {{"north": ["A", "B"]}}, not '
+            f"{given!r}."
+        )
+    groups, homes = {}, dict[Any, str]()
+    for name, levels in given.items():
+        if isinstance(levels, set | frozenset):
+            levels = sorted(levels, key=str)
+        groups[name] = frozen(
+            list(levels) if isinstance(levels, list | tuple | range | pl.Series) else [levels]
+        )
+        for level in groups[name]:
+            if homes.setdefault(level, name) != name:
+                raise CredError(
+                    f"The level {shown(level)} of {column!r} is in the groups {homes[level]!r} "
+                    f"and {name!r}. Put it in one."
+                )
+    return FrozenDict(groups)
+
+
+class GroupTerm(FactorTerm):
+    """Its rows are summed by raw level, so each fold or update merges them afresh."""
+
+    format = 2
+    merges_levels = True
+
+    def __init__(self, argument: Group) -> None:
+        super().__init__(argument, (argument.column,))
+
+    def _named(self, dtype: pl.DataType) -> pl.DataFrame:
+        """The `level` of each `value` that is named and that the column could hold."""
+        homes = {value: name for name, its in (self.argument.groups or {}).items() for value in its}
+        try:
+            values = pl.Series("value", list(homes), strict=any(isinstance(e, str) for e in homes))
+        except (TypeError, OverflowError, pl.exceptions.PolarsError) as error:
+            raise CredError(f"The levels {listed(homes)} must be of one type.") from error
+        require_matching(self.name, dtype, values.dtype)
+        values, foreign = converted(values, pl.String() if is_text(dtype) else dtype)
+        return pl.DataFrame([values, pl.Series("level", homes.values(), pl.String)]).filter(
+            ~foreign
+        )
+
+    def check(self, schema: pl.Schema) -> None:
+        self._named(schema[self.name])
+
+    def axes(self, sums: CellSums) -> tuple[Axis, ...]:
+        axis, raw = sums.axis(self.name), sums.keys[self.name,].to_series().alias("value")
+        named, least = self._named(axis.dtype), self.argument.min_weight or 0
+        own = pl.DataFrame([raw, pl.Series("weight", sums.factor_totals(self.name).raw_weight)])
+        own = own.filter(Levels(named["value"]).find(raw) < 0).sort("value")
+        is_thin = pl.col("weight") < least * (1 - _ROUNDING)
+        has_other = own.select((is_thin & (pl.col("weight") > 0)).any()).item()
+        level = pl.when(is_thin & has_other).then(pl.lit(OTHER)).otherwise(level_text(["value"]))
+        own = own.sort(is_thin & has_other, maintain_order=True).select("value", level=level)
+        groups = pl.concat([named, own.cast(named.schema)])
+        has_other |= bool(least) and OTHER in named["level"]
+        return (replace(axis, groups=groups, other=OTHER if has_other else None),)
+
+    def table(self, axes: tuple[Axis, ...], rows: pl.DataFrame) -> pl.DataFrame | None:
+        assert axes[0].groups is not None
+        # A level that is misspelt here would stay out of its group in silence.
+        warn_of_lookalikes(self.name, axes[0].groups["value"])
+        return axes[0].groups

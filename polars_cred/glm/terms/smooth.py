@@ -1,0 +1,175 @@
+"""A curve: penalised B-splines on the bands of a column (Eilers and Marx)."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Literal
+
+import numpy as np
+import polars as pl
+
+from polars_cred.glm.core.design import Penalised
+from polars_cred.glm.sums import CellSums
+from polars_cred.glm.terms.band import (
+    Breaks,
+    band_table,
+    bands_on,
+    checked_breaks,
+    require_bandable,
+)
+from polars_cred.glm.terms.protocol import Argument, Margin, Term, independent
+from polars_cred.levels.bands import Bands, as_numbers
+from polars_cred.numerics.arrays import Flags, Floats, Ints
+from polars_cred.options import require_choice, require_number
+from polars_cred.rating.tables import Axis
+
+_SPLINES = 20  # Cubic ones. The penalty, not their number, sets the smoothness.
+_PAIR_SPLINES = 6  # Linear ones, in a pair: the data seldom supports more.
+_PAIR_BANDS = 22  # In a pair, whose table stays short enough to read.
+_MOST_DF = 100  # Past this, use an ordinary factor.
+
+
+@dataclass(frozen=True, repr=False)
+class Smooth(Argument):
+    """A curve whose smoothness the data decides, for a GLM's `factors`.
+
+    It is a step function on at most 256 bands, and flat beyond both ends. Its relativities have a
+    weighted geometric mean of 1.
+
+    Parameters
+    ----------
+    column
+        Numbers, dates, or an Enum in its order.
+    monotone
+        "up" never falls, and "down" never rises.
+    df
+        Its effective degrees of freedom, from 1, rather than those that the data suggests.
+    breaks
+        Where its steps start, as in `Band`.
+
+    Examples
+    --------
+    >>> model = pc.GLM([pc.Smooth("mileage", monotone="up")], total="claims", weight="exposure")
+    >>> fit = pc.datasets.simulate(50_000).cred.fit(model)
+    >>> fit.tables["mileage"]["relativity"].is_sorted()
+    True
+    """
+
+    column: str
+    _: KW_ONLY
+    monotone: Literal["up", "down"] | None = None
+    df: float | None = None
+    breaks: Breaks | None = None
+
+    def __post_init__(self) -> None:
+        self._require_column("column")
+        if self.breaks is not None:
+            object.__setattr__(self, "breaks", checked_breaks(self.column, self.breaks))
+        super().__post_init__()
+        if self.monotone is not None:
+            require_choice("monotone", self.monotone, ("up", "down"))
+        require_number("df", self.df, least=1, below=_MOST_DF)
+
+
+class SmoothTerm(Term):
+    """A null is a level of its own, with an ordinary coefficient."""
+
+    format = 2
+    is_penalised = True
+    is_ordered = True
+
+    def __init__(self, argument: Smooth, falls_with_predictor: bool = False) -> None:
+        """Under the inverse link, the rate `falls_with_predictor`."""
+        super().__init__(argument, (argument.column,))
+        self.chooses_bands = argument.breaks is None
+        self.direction = {"up": 1, "down": -1, None: 0}[argument.monotone]
+        self.direction *= -1 if falls_with_predictor else 1
+
+    def check(self, schema: pl.Schema) -> None:
+        if not (isinstance(schema[self.name], pl.Enum) and self.chooses_bands):
+            also = ", or without breaks= an Enum in its order"
+            require_bandable(self.argument, schema[self.name], also)
+
+    def bands(self, dtype: pl.DataType) -> Bands | None:
+        return None if self.chooses_bands else bands_on(self.argument.breaks, dtype)
+
+    def own_slots(self, keys: pl.DataFrame) -> Flags:
+        return keys.to_series().is_null().to_numpy()
+
+    def penalised(self, margins: list[Margin], sums: CellSums) -> Penalised | None:
+        """In coordinates where the penalties on first and on second differences are diagonal."""
+        (margin,), df = margins, self.argument.df
+        freedom = np.count_nonzero(margin.weight[margin.values.is_not_null().to_numpy()]) - 1
+        if freedom < 1:
+            return None
+        splines = max(_SPLINES, 2 * math.ceil(df or 0))
+        bends = np.diff(np.eye(splines - 1), axis=0)
+        roughness, rises = np.linalg.eigh(bends.T @ bends)
+        roughness[0] = 0  # That of a straight line.
+        penalties = np.array([roughness, np.ones(splines - 1)] if df is None else [roughness])
+        return Penalised(
+            _rising_splines(margin, splines, degree=3) @ rises,
+            penalties,
+            # All the freedom that the bands have would take a λ of 0.
+            None if df is None else min(df, freedom - 1e-3),
+            self.direction * rises if self.direction else None,
+        )
+
+    def polished(self, values: Floats, order: Ints, keys: pl.DataFrame) -> Floats:
+        if self.direction:
+            bands = order[~self.own_slots(keys)[order]]
+            values[bands] = self.direction * np.maximum.accumulate(self.direction * values[bands])
+        return values
+
+    def pair_axis(self, sums: CellSums) -> Axis:
+        axis = sums.axis(self.name)
+        if axis.bands is None or len(axis.bands) <= _PAIR_BANDS:
+            return axis
+        band, rows = sums.keys[self.name,].to_series(), np.zeros(len(axis.bands))
+        rows[band.drop_nulls()] = sums.factor_totals(self.name).rows[band.is_not_null()]
+        before = np.cumsum(np.minimum(rows, rows.sum() / _PAIR_BANDS))
+        cuts = np.searchsorted(before, np.arange(1, _PAIR_BANDS) * before[-1] / _PAIR_BANDS)
+        return replace(axis, bands=Bands(axis.bands.edges[np.unique(cuts[cuts < len(rows) - 1])]))
+
+    def pair_basis(self, margin: Margin) -> Floats:
+        return independent(_rising_splines(margin, _PAIR_SPLINES, degree=1))
+
+    def refusal_to_pair(self, levels: int = 0) -> str | None:
+        return (
+            "is monotone, which a pair could undo. Leave out one of the two"
+            if self.direction
+            else None
+        )
+
+    def table(self, axes: tuple[Axis, ...], rows: pl.DataFrame) -> pl.DataFrame | None:
+        return band_table(axes[0], rows)
+
+
+def _positions(margin: Margin) -> Floats:
+    """By band, the mean of its linear position and its rank, from 0 to 1.
+
+    The rank keeps a long tail, or a code such as 99999, from crowding the rest into one spline.
+    """
+    if margin.axis.bands is None:
+        return np.linspace(0, 1, len(margin.axis.dtype.categories))  # type: ignore[attr-defined]
+    starts = as_numbers(margin.axis.bands.edges)
+    if len(starts) < 2:
+        return np.linspace(0, 1, len(starts) + 1)
+    starts = np.r_[2 * starts[0] - starts[1], starts]
+    linear = (starts - starts[0]) / (starts[-1] - starts[0])
+    return np.asarray((linear + np.linspace(0, 1, len(starts))) / 2)
+
+
+def _rising_splines(margin: Margin, splines: int, degree: int) -> Floats:
+    """(levels, splines − 1), centred: what each rise from one B-spline's coefficient adds."""
+    from scipy.interpolate import BSpline
+
+    known = margin.values.is_not_null().to_numpy()
+    places = _positions(margin)[margin.values.drop_nulls().to_physical().to_numpy()]
+    knots = np.arange(-degree, splines + 1) / (splines - degree)
+    steps = np.tri(splines, splines - 1, -1)
+    basis = np.zeros((len(known), splines - 1))
+    basis[known] = BSpline(knots, steps, degree)(places)
+    basis[known] -= margin.weight @ basis / (margin.weight[known].sum() or 1.0)
+    return basis
