@@ -24,6 +24,7 @@ SWAMPED = 1 / 2  # of the squares: the share at which tiny rows double the withi
 LEAST_SHARE = 1 / 1000  # of the squares, for a row or a group to count as one of a few
 OUTLYING = 1.5  # times the squares that a group's degrees of freedom account for
 EXTREME = 25  # times what an ordinary row adds to the squares: five standard deviations
+OWN_SURPLUS = 1 / 2  # of a group's claims above the mean: the least put down to its worst row
 SPARSE = 2  # per row; whole numbers that average less are claim counts, not money
 ENOUGH_DEGREES = 10  # to tell overdispersion from chance
 OVERDISPERSED = 5  # times the likelihood's variance
@@ -73,12 +74,13 @@ def warn_of_tiny_rows(
     cannot after an update), the groups are named as far as their sums are proof.
     """
     sums = scatter.sums
+    found = np.zeros(scatter.portfolios, bool)
     outlying = scatter.squares > scatter.spread(LEAST_SHARE * sums.squares)
-    if outlying.any():
-        outlying &= scatter.squares > OUTLYING * scatter.degrees * scatter.spread(sums.within)
-    suspect = _gives_cause(scatter, outlying)
-    found = np.zeros_like(suspect)
-    if not suspect.any():
+    # With very many groups this is the usual end, which spares the work below.
+    if scatter.squares[outlying].sum() <= SWAMPED * sums.squares.min():
+        return found
+    outlying &= scatter.squares > OUTLYING * scatter.degrees * scatter.spread(sums.within)
+    if not (suspect := _gives_cause(scatter, outlying)).any():
         return found
     light = TINY * divide(sums.weight, sums.rows) * suspect
     if find_rows is not None:
@@ -138,17 +140,19 @@ def _warn_of_groups(scatter: Scatter, outlying: Flags, light: Floats, cure: str)
     # Where nothing is negative, a group's lightest row weighs at most T² / Σ w x².
     lightest = divide(total**2, scatter.squares + divide(total**2, scatter.weight))
     proven = (lightest < scatter.spread(light * (scatter.summed(total < 0) == 0))) & (total > 0)
-    # Among counts, one claim adds 1/w to the squares.
+    # Among counts, t claims on a weight of w add t²/w to the squares, and t to the group's total.
     excess = scatter.squares - OVERDISPERSED * scatter.degrees * scatter.spread(sums.mean)
-    groups = outlying & (proven | (excess * scatter.spread(light * _sparse(scatter)) > 1))
+    surplus = total - scatter.weight * scatter.spread(sums.mean)
+    claims = np.maximum(OWN_SURPLUS * surplus, 1)
+    groups = outlying & (proven | (excess * scatter.spread(light * _sparse(scatter)) > claims**2))
     count, squares = scatter.summed(groups), scatter.summed(scatter.squares * groups)
     found = _swamp(scatter, count, squares)
     if found.any():
         first = int(found.argmax())
         (positions,) = np.nonzero(groups & scatter.inside(first))
         worst = positions[np.argsort(-scatter.squares[positions], kind="stable")[:SHOWN]]
-        what = f"{counted(int(count[first]), 'level')} of {scatter.term!r} that seem to hold "
-        what += "rows of tiny weight"
+        levels = f"{counted(int(count[first]), 'level')} of {scatter.term!r}"
+        what = f"{levels}, seemingly from rows of tiny weight"
         _warn_of_swamping(scatter, found, squares, what, list(map(scatter.named, worst)), cure)
     return found
 

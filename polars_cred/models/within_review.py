@@ -187,6 +187,23 @@ def review_components(groups: pl.DataFrame, sums: GroupSums, within: object) -> 
             Review.of(groups, sums, index).estimated()
 
 
+def review_crossed(cells: pl.DataFrame, sums: GroupSums, within: object, by_cell: bool) -> None:
+    """Check a cross. `by_cell` says that its within variance comes from cells with repeats."""
+    if not isinstance(within, str | None):
+        return
+    review, layout = Review.of(cells, sums), sums.layout
+    # The factor of most levels has the fewest rows to spare, and tiny rows stand out most in it.
+    finest = max(layout.keys, key=lambda name: cells[key(name)].n_unique())
+    by_level = replace(layout, keys=(finest,))
+    parts = cells.lazy().select(key(finest), "n", "weight", "total", "squares")
+    levels = replace(review, groups=moments.combine(parts, by_level).collect(), layout=by_level)
+    if within is not None:
+        levels.poisson()
+        return
+    within_checks.warn_of_few_repeats((review if by_cell else levels).scatter())
+    levels.tiny_rows(levels.scatter())
+
+
 def _brief(value: object) -> object:
     """A float to six digits, and a whole one without its point."""
     if not isinstance(value, float):

@@ -9,6 +9,9 @@ import pytest
 import polars_cred as pc
 from polars_cred import within_checks
 from polars_cred.errors import held_warnings
+from polars_cred.inputs.source import LocalSource
+from polars_cred.models.within_review import review_crossed
+from polars_cred.protocol import steps_of
 from polars_cred.scatter import Scatter
 
 FEW, TINY, AMOUNTS = "rests on very little", "of tiny weight", "times as much"
@@ -175,6 +178,26 @@ def test_ordinary_counts_bring_no_warning(name):
             assert not said(eagerly, rows, MODELS[name](within="poisson"))
 
 
+def test_a_row_of_many_claims_is_not_taken_for_a_tiny_one_once_it_is_gone():
+    rows = fleets().with_columns(pl.col("claims") + 300 * (pl.int_range(pl.len()) == 7))
+    with held_warnings():
+        fit = eagerly(rows, MODELS["plain"]())
+    assert not said(fit.update, rows.head(5))
+
+
+@pytest.mark.parametrize("period", [None, "row"])
+def test_the_checks_on_a_cross(period):
+    def review(rows, within=None):
+        model = pc.BuhlmannStraub(["zone", "fleet"], period=period, **COLUMNS)
+        sums = steps_of(model).summarise(LocalSource(rows.with_columns(zone=pl.col("age") // 2)))
+        return said(review_crossed, sums.groups(), sums, within, False)
+
+    assert not review(fleets())
+    assert "from 2 rows of tiny weight" in review(pl.concat([fleets(), minutes(1, 2)]))[0]
+    assert "only 15 of the 900" in review(portfolio(np.r_[np.arange(900), np.arange(15)]))[0]
+    assert AMOUNTS in review(fleets().with_columns(pl.col("claims") * 900), "poisson")[0]
+
+
 def test_a_large_loss_is_not_a_tiny_row():
     random = np.random.default_rng(5)
     amounts = (random.random(6000) < 0.1) * random.pareto(1.1, 6000) * 1000
@@ -214,7 +237,7 @@ def test_the_checks_work_from_raw_sums_alone():
     )
     keys = sums.select(pl.col("fleet").alias("key:fleet"))
     scatter = Scatter.from_raw("fleet", "claims", keys, *sums.drop("fleet").to_numpy().T)
-    with pytest.warns(pc.CredWarning, match="3 levels of 'fleet' that seem to hold rows of tiny"):
+    with pytest.warns(pc.CredWarning, match="3 levels of 'fleet', seemingly from rows of tiny"):
         assert within_checks.warn_of_tiny_rows(scatter).all()
     with pytest.warns(pc.CredWarning, match="standard errors are 70 times too small"):
         within_checks.warn_of_poisson_dispersion("amount", 4900, degrees=3000, per_row=300)
