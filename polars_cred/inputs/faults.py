@@ -49,6 +49,15 @@ def _not_finite(name: str, value: Callable[[str], pl.Expr] = number) -> Iterator
     yield Fault(value(name).is_nan(), name, "is NaN", fix)
 
 
+def _no_number(name: str) -> Iterator[Fault]:
+    yield Fault(number(name).is_null(), name, "is null", "Fill it with fill_null")
+    yield from _not_finite(name)
+
+
+def _not_positive(prior: str) -> Fault:
+    return Fault(number(prior) <= 0, prior, "is not positive", "Give every row a positive prior")
+
+
 def _response_faults(response: Response, layout: Layout) -> Iterator[Fault]:
     name, weight = response.column, raw_weight(response)
     if response.weight is not None:
@@ -81,6 +90,9 @@ def _response_faults(response: Response, layout: Layout) -> Iterator[Fault]:
     if layout.support is not None and layout.period is None:
         allowed = layout.support.allows(raw_ratio(response), raw_total(response))
         yield Fault(~allowed, name, layout.support.problem, layout.support.fix)
+    if response.prior is not None:
+        yield from _no_number(response.prior)
+        yield _not_positive(response.prior)
 
 
 def _faults(layout: Layout) -> Iterator[Fault]:
@@ -95,12 +107,10 @@ def _faults(layout: Layout) -> Iterator[Fault]:
         yield Fault(missing, layout.period, "is null", fix)
     priors = () if layout.prior is None else (layout.prior,)
     for name in (*priors, *layout.covariates, *layout.counts):
-        yield Fault(number(name).is_null(), name, "is null", "Fill it with fill_null")
-        yield from _not_finite(name)
+        yield from _no_number(name)
     for name in layout.banded:
         yield from _not_finite(name, banded)
-    for name in priors:
-        yield Fault(number(name) <= 0, name, "is not positive", "Give every row a positive prior")
+    yield from map(_not_positive, priors)
     for name in layout.counts:
         yield Fault(number(name) < 0, name, "is negative", "Give a count of at least 0")
     # Only a count beside an empty response gets this far.

@@ -18,6 +18,7 @@ class Response:
     column: str
     is_ratio: bool
     weight: str | None
+    prior: str | None = None  # One of its own, in place of the layout's.
 
 
 @dataclass(frozen=True)
@@ -65,7 +66,7 @@ class Layout:
 
     @property
     def numbers(self) -> tuple[str, ...]:
-        named = [name for each in self.responses for name in (each.column, each.weight)]
+        named = [name for each in self.responses for name in (each.column, each.weight, each.prior)]
         return _distinct(*named, self.prior, *self.covariates, *self.counts)
 
     @property
@@ -74,7 +75,7 @@ class Layout:
 
     @property
     def shares_weight(self) -> bool:
-        return len({each.weight for each in self.responses}) == 1
+        return len({(each.weight, each.prior) for each in self.responses}) == 1
 
     @property
     def weights(self) -> range:
@@ -84,6 +85,10 @@ class Layout:
     @property
     def variables(self) -> range:
         return range(len(self.responses) + len(self.covariates))
+
+    def prior_of(self, response: Response) -> str | None:
+        """The column that this response is relative to, if any."""
+        return self.prior if response.prior is None else response.prior
 
     def weight_of(self, variable: int) -> int:
         return 0 if self.shares_weight else variable

@@ -32,7 +32,7 @@ def period_sums(layout: Layout) -> Step:
                 (named("total", index), raw_total(response)),
             ):
                 columns[name] = pl.col(name)
-                if layout.prior is None:
+                if layout.prior_of(response) is None:
                     columns[f"gross_{name}"] = pl.col(name).abs()
                 else:
                     columns[f"gross_{name}"] = pl.when(USABLE).then(raw.abs())
@@ -56,7 +56,7 @@ def period_sums(layout: Layout) -> Step:
 
 def _net(name: str, layout: Layout) -> pl.Expr:
     """A pooled weight or total in the user's units, with rounding residue taken as 0."""
-    raw = pl.col(name if layout.prior is None else f"raw_{name}")
+    raw = pl.col(name if layout.prior_of(layout.responses[0]) is None else f"raw_{name}")
     return pl.when(raw.abs() > _RESIDUE * pl.col(f"gross_{name}")).then(raw).otherwise(0.0)
 
 
@@ -80,7 +80,7 @@ def _faults(layout: Layout) -> Iterator[Fault]:
             )
         if layout.support is not None:
             allowed = layout.support.allows(net_total / net_weight, net_total)
-            if layout.prior is not None:
+            if layout.prior_of(response) is not None:
                 # A recovery on a row with a small prior can outweigh a larger claim.
                 scaled = total(index) * (net_total != 0)
                 allowed &= layout.support.allows(scaled / weight(layout, index), scaled)

@@ -66,6 +66,10 @@ def _is_sound(response: Response, layout: Layout, summed: bool) -> pl.Expr:
     return sound
 
 
+def _is_positive(name: str) -> pl.Expr:
+    return (number(name) > 0) & number(name).is_finite()
+
+
 def _may_be_absent(layout: Layout) -> bool:
     """Whether a row may lack a response: one with its own weight, or beside a claim on weight 0."""
     pools_claims = layout.period is not None and layout.responses[0].weight is not None
@@ -79,6 +83,9 @@ def classify(frame: pl.LazyFrame, layout: Layout, summed: bool = False) -> pl.La
     NaN or an infinity among them may pass as usable: it shows in the sums, for less work.
     """
     sound = [_is_sound(each, layout, summed) for each in layout.responses]
+    for index, each in enumerate(layout.responses):
+        if each.prior is not None:
+            sound[index] &= _is_positive(each.prior)
     empty = [is_empty(each, layout) for each in layout.responses]
     needs = [reduce(or_, sound)]
     if len(sound) > 1:
@@ -86,7 +93,7 @@ def classify(frame: pl.LazyFrame, layout: Layout, summed: bool = False) -> pl.La
     if layout.period is not None:
         needs.append(pl.col(key(layout.period)).is_not_null())
     if layout.prior is not None:
-        needs.append((number(layout.prior) > 0) & number(layout.prior).is_finite())
+        needs.append(_is_positive(layout.prior))
     needs += [number(name).is_finite() for name in (*layout.covariates, *layout.counts)]
     needs += [banded(name).is_finite().fill_null(True) for name in layout.banded]
     needs += [number(name) >= 0 for name in layout.counts]
@@ -106,9 +113,9 @@ def weigh(rows: pl.LazyFrame, layout: Layout) -> pl.LazyFrame:
     for index, response in enumerate(layout.responses):
         present = USABLE & ~is_empty(response, layout) if _may_be_absent(layout) else USABLE
         weight, total = raw_weight(response), raw_total(response)
-        if layout.prior is not None and layout.power is not None:
-            weight = _scaled(weight, number(layout.prior), 2 - layout.power)
-            total = _scaled(total, number(layout.prior), 1 - layout.power)
+        if (prior := layout.prior_of(response)) is not None and layout.power is not None:
+            weight = _scaled(weight, number(prior), 2 - layout.power)
+            total = _scaled(total, number(prior), 1 - layout.power)
         columns[named("weight", layout.weight_of(index))] = pl.when(present).then(weight)
         columns[named("total", index)] = pl.when(present).then(total)
     return rows.with_columns(**columns)

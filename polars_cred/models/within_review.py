@@ -90,8 +90,8 @@ class Review:
 
     def tiny_rows(self, scatter: Scatter, cure: str = within_checks.SUPPLY_WITHIN) -> Flags:
         """The check for tiny rows alone."""
-        layout = self.layout
-        if not (layout.responses[self.response].weight or layout.prior or layout.period):
+        layout, response = self.layout, self.layout.responses[self.response]
+        if not (response.weight or layout.prior_of(response) or layout.period):
             return np.zeros(scatter.portfolios, bool)
         in_sums = layout.period is not None and self.sums is not None
         find = partial(self._light_rows, scatter) if in_sums or self.source else None
@@ -167,7 +167,7 @@ class Review:
         if layout.period is not None:
             weight = moments.weight(layout, self.response)
             return {layout.period: pl.col(key(layout.period)), "pooled weight": weight}
-        names = response.weight, layout.prior, response.column
+        names = response.weight, layout.prior_of(response), response.column
         return {name: number(name) for name in names if name and name not in layout.keys}
 
     def _period_sums(self) -> pl.DataFrame:

@@ -22,6 +22,7 @@ _CLAIMS = _RNG.poisson(COUNTED["exposure"].to_numpy() * _MEAN)
 ROWS = COUNTED.with_columns(
     manual=_MANUAL, last_year=1.1, claims=_CLAIMS, count=_CLAIMS, size=_RNG.gamma(200, _MEAN / 200)
 )
+ROWS = ROWS.with_columns(manual_large=_RNG.uniform(0.1, 0.2, ROWS.height))
 COUNTS = {"total": "claims", "weight": "exposure", "prior": "manual"}
 SIZES = {"ratio": "size", "weight": "count", "prior": "manual"}
 GAMMA = {"shape": 5, "rate": 2, "shape_lik": 2}
@@ -37,7 +38,10 @@ ONE_RATE = FACTORS | {
     "limited column": replace(FACTORS["limited"], complement="last_year"),
 }
 MULTIVARIATE = pc.Multivariate("fleet", **COUNTS | {"total": ["claims", "large"]})
+OWN_PRIORS = replace(MULTIVARIATE, prior=["manual", "manual_large"])
 MODELS = ONE_RATE | {
+    "own priors": OWN_PRIORS,
+    "own priors period": replace(OWN_PRIORS, period="year"),
     "one component": pc.Multivariate("fleet", **COUNTS),
     "multivariate": MULTIVARIATE,
     "multivariate period": replace(MULTIVARIATE, period="year"),
@@ -87,14 +91,16 @@ def test_a_matched_gamma_prior_is_buhlmann_straub_at_power_2():
     )
 
 
-def test_multivariate_equals_the_dense_solve_in_the_ratios_own_units():
-    fit = ROWS.cred.fit(MULTIVARIATE)
-    manual, exposure = ROWS["manual"].to_numpy(), ROWS["exposure"].to_numpy()
+@pytest.mark.parametrize("model", [MULTIVARIATE, OWN_PRIORS], ids=["shared", "own"])
+def test_multivariate_equals_the_dense_solve_in_the_ratios_own_units(model):
+    fit, exposure = ROWS.cred.fit(model), ROWS["exposure"].to_numpy()
+    manual = np.broadcast_to(ROWS.select(pl.col(model.prior)).to_numpy(), (ROWS.height, 2)).ravel()
+    root = np.sqrt(manual / exposure.repeat(2))
     estimate, std_error, _ = dense_solve(
         ROWS["fleet"].to_numpy().repeat(2),
-        np.kron(manual[:, None], np.eye(2)),
+        np.tile(np.eye(2), (ROWS.height, 1)) * manual[:, None],
         (ROWS.select("claims", "large").to_numpy() / exposure[:, None]).ravel(),
-        np.kron(np.diag(manual / exposure), fit.within_matrix),
+        np.kron(np.eye(ROWS.height), fit.within_matrix) * np.outer(root, root),
         fit.between_matrix,
         groups="ABCDEFGHI",
     )
@@ -102,6 +108,17 @@ def test_multivariate_equals_the_dense_solve_in_the_ratios_own_units():
     assert_allclose(by_group(fit, "std_error"), std_error, rtol=1e-8)
     rated = ROWS.cred.rate(fit).select(pl.col("^estimate_.*$").dot("exposure"))
     assert_allclose(rated, ROWS.select("claims", "large").sum(), rtol=1e-11)
+
+
+@pytest.mark.parametrize("period", [None, "year"])
+def test_a_component_that_a_row_lacks_needs_no_prior(period):
+    has = pl.col("fleet") != "A"
+    rows = ROWS.with_columns(pl.col("large") * has, insured=pl.col("exposure") * has)
+    model = replace(OWN_PRIORS, weight=["exposure", "insured"], period=period)
+    unpriced = rows.with_columns(pl.when(has).then("manual_large"))
+    assert_same(unpriced.cred.fit(model).table, rows.cred.fit(model).table)
+    with pytest.raises(pc.CredError, match="Column 'manual_large' is null: 10 rows"):
+        unpriced.cred.fit(replace(model, weight="exposure"))
 
 
 @each_of(MODELS)

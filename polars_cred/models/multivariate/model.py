@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Literal
 
 import numpy as np
@@ -57,8 +57,8 @@ class Multivariate(Traced):
         For rows that are summaries: a column per component of standard deviations at a weight of
         1. The mean of their squares is the within variance.
     prior
-        A column of expected ratios, such as a manual rate. The tables then hold relativities to
-        it, and `rate` multiplies by it.
+        A column of expected ratios, such as a manual rate, or a list with one for each component.
+        The tables then hold relativities to it, and `rate` multiplies by it.
     losses
         Add `fit.tables["losses"]`: the mean squared error of the `individual`, the `collective`
         and the `credibility` premium.
@@ -87,7 +87,7 @@ class Multivariate(Traced):
     within: Literal["poisson", "diagonal"] | float | Sequence[float] | Matrix | None = None
     between: float | Matrix | None = None
     std_dev: Columns | None = field(default=None, metadata=SINCE_FORMAT_2)
-    prior: str | None = field(default=None, metadata=SINCE_FORMAT_2)
+    prior: Columns | None = field(default=None, metadata=SINCE_FORMAT_2)
     losses: bool = field(default=False, metadata=SINCE_FORMAT_2)
 
     _title = "Multivariate credibility"
@@ -108,14 +108,8 @@ class Multivariate(Traced):
         option, given = ("total", self.total) if self.ratio is None else ("ratio", self.ratio)
         vectors.require_few(given, "component", "Pool some, or fit them in separate sets.")
         options.require_names(option, given, least=1)
-        if not isinstance(self.weight, tuple):
-            options.require_name("weight", self.weight)
-        elif len(self.weight) != len(self._components) or None in self.weight:
-            raise CredError(
-                f"weight= takes one shared column, or a list of {len(self._components)}: a column "
-                f"for each of {listed(self._components)}."
-            )
-        options.require_name("prior", self.prior)
+        self._check_shared_or_own("weight", self.weight)
+        self._check_shared_or_own("prior", self.prior)
         if self.std_dev is not None:
             self._check_std_dev()
         shares_weight, known = self._layout().shares_weight, self._known_collective()
@@ -130,8 +124,25 @@ class Multivariate(Traced):
             if not shares_weight and np.triu(within, 1).any():
                 raise CredError(
                     "within= has covariances, but components with weights of their own are "
-                    "independent within a group. Give its diagonal, or one shared weight=."
+                    "independent within a group, as are those with priors of their own. Give its "
+                    "diagonal, or one shared weight=."
                 )
+
+    def _check_shared_or_own(self, option: str, columns: Columns | None) -> None:
+        if isinstance(columns, tuple) and (
+            len(columns) != len(self._components) or None in columns
+        ):
+            raise CredError(
+                f"{option}= takes one shared column, or a list of {len(self._components)}: a "
+                f"column for each of {listed(self._components)}."
+            )
+        for name in columns if isinstance(columns, tuple) else [columns]:
+            options.require_name(option, name)
+
+    def _for_each(self, columns: Columns | None) -> Sequence[str | None]:
+        if columns is None or isinstance(columns, str):
+            return [columns] * len(self._components)
+        return columns
 
     def _check_std_dev(self) -> None:
         for name in self.std_dev if isinstance(self.std_dev, tuple) else [self.std_dev]:
@@ -153,17 +164,18 @@ class Multivariate(Traced):
         return np.full(size, known)
 
     def _layout(self) -> Layout:
-        names, weight = self._components, self.weight
-        weights = [weight] * len(names) if weight is None or isinstance(weight, str) else weight
+        responses = (
+            response_of(None, name, its) if self.ratio is None else response_of(name, None, its)
+            for name, its in zip(self._components, self._for_each(self.weight), strict=True)
+        )
         layout = Layout(
             keys=options.names(self.by),
             responses=tuple(
-                response_of(None, name, its) if self.ratio is None else response_of(name, None, its)
-                for name, its in zip(names, weights, strict=True)
+                replace(response, prior=prior)
+                for response, prior in zip(responses, self._for_each(self.prior), strict=True)
             ),
             drop_invalid=self.invalid == "drop",
             period=self.period,
-            prior=self.prior,
             support=not_negative('within="poisson"') if self.within == "poisson" else None,
             squares=self.within in (None, "diagonal") and self.std_dev is None,
         )
@@ -255,7 +267,7 @@ class Multivariate(Traced):
         return f" for {listed(failing)}" if failing else ""
 
     def _rater(self, solution: Solution) -> Rater:
-        priors = options.names(self.prior) * len(self._components)
+        priors = [name for name in self._for_each(self.prior) if name is not None]
         return ComponentRater(solution.table, solution.structure, options.names(self.by), priors)
 
     def _plan(self, source: LocalSource) -> pl.LazyFrame:

@@ -32,7 +32,8 @@ def with_std_devs(layout: Layout, std_devs: tuple[str, ...]) -> SummaryLayout:
     for index, name in enumerate(std_devs):
         std_dev = pl.when(moments.weight(layout, index) > 0).then(rows.number(name))
         # Under a prior m, a relativity of weight w·m has the variance σ²/m of the ratio's σ².
-        variance = std_dev**2 if layout.prior is None else std_dev**2 / rows.number(layout.prior)
+        prior = layout.prior_of(layout.responses[index])
+        variance = std_dev**2 if prior is None else std_dev**2 / rows.number(prior)
         sound = variance.is_finite() & (std_dev >= 0)
         sums[named("variance", index)] = pl.when(sound).then(variance)
         sums[named("variances", index)] = sound.cast(pl.Float64)
