@@ -17,6 +17,7 @@ from polars_cred.errors import CredError, shown
 from polars_cred.inputs.columns import is_text
 
 Sql = Any  # An expression of SQLGlot, whose base class has changed its name between versions.
+_FEW_ROWS = 30  # A scan of so few is as quick as an index.
 _LONGEST_POSTGRES_NAME = 63  # In bytes. It cuts longer ones without an error.
 # Settings and clients change what a backslash or a control character means, so these go by their
 # number. Spark substitutes ${...} even inside quotes, and SQLGlot its own mark for a line break.
@@ -140,7 +141,7 @@ class Dialect:
                 return exp.Literal(this="9e999" if value > 0 else "-9e999", is_string=False)
             return self.cast(exp.Literal.string(str(Decimal(value))), "double")
         if isinstance(value, int | Decimal):
-            is_whole = value == int(value) and abs(int(value)) < 2**63
+            is_whole = value == int(value) and -(2**63) <= int(value) < 2**63
             if is_whole or not self.is_sqlite or Decimal(repr(float(value))) == value:
                 text = str(int(value)) if is_whole else format(Decimal(value), "f")
                 return exp.Literal(this=text, is_string=False)
@@ -179,6 +180,16 @@ class Dialect:
             return self.cast(exp.Literal.string(value.isoformat()), "time")
         microseconds = value // dt.timedelta(microseconds=1)
         return self.cast(exp.Literal.string(f"{microseconds} microseconds"), "interval")
+
+    def rows(self, rows: Sequence[list[Sql]]) -> Sql:
+        """A list of values, distinct in all its columns but the last."""
+        values = exp.Values(expressions=[exp.Tuple(expressions=row) for row in rows])
+        if not self.is_sqlite or len(rows) <= _FEW_ROWS:
+            return values
+        # SQLite's count of a long list overflows, so that it scans it. A grouped one it indexes.
+        keys = exp.Group(expressions=[integer(at) for at in range(1, len(rows[0]))])
+        grouped = exp.Select(expressions=[exp.Star()], group=keys)
+        return grouped.from_(values, copy=False)
 
     def greatest(self, *values: Sql) -> Sql:
         """Of values that are not NULL, which the databases treat differently."""

@@ -211,7 +211,7 @@ class _Query:
         """Join rows of keys and a value. The function gives a column of the row that matches."""
         name = f"{self._prefix}_{len(self.lists) + 1}"
         columns = [*(f"key_{at + 1}" for at in range(len(keys))), "value"]
-        values = exp.Values(expressions=[exp.Tuple(expressions=row) for row in rows])
+        values = self._dialect.rows(rows)
         self.lists.append(
             (exp.TableAlias(this=_name(name), columns=list(map(_name, columns))), values)
         )

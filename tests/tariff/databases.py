@@ -61,8 +61,8 @@ def on_duckdb(tariff, rows, text=None, table="quotes"):
         database.execute(f"create table {quoted(table)} as select * from given")
         for name in rows.select(pl.selectors.string()).columns if text else ():
             database.execute(f"alter table {quoted(table)} alter {quoted(name)} type {text}")
-        result = database.sql(tariff.to_sql([table], dialect="duckdb")).to_arrow_table()
-        return pl.from_arrow(result).sort("id").to_dicts()
+        result = database.sql(tariff.to_sql([table], dialect="duckdb"))
+        return _in_order(result.select("id, columns('^estimate')"))
 
 
 def _postgres_type(dtype, text):
