@@ -13,6 +13,8 @@ from polars.io.plugins import register_io_source
 
 # At worst Polars keeps them all, in under a gigabyte. Each slab pays again for each of its keys.
 _SLAB_ROWS = 1 << 24
+# A frame in memory arrives in a few huge batches, which neither fit the cache nor share the cores.
+_PIECE_ROWS = 1 << 17
 
 
 def summed_in_slabs(
@@ -22,7 +24,8 @@ def summed_in_slabs(
     keys: Sequence[str],
 ) -> pl.DataFrame:
     """What `Source.sums` gives for these batches of rows."""
-    rows = (piece for batch in batches for piece in batch.iter_slices(_SLAB_ROWS))
+    size = min(_PIECE_ROWS, _SLAB_ROWS)
+    rows = (piece for batch in batches for piece in batch.iter_slices(size))
     parts: list[pl.DataFrame] = []
     while True:
         slab = _Slab(rows)
