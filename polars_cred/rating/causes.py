@@ -109,7 +109,7 @@ class Review:
                 doubt = _totals_row(name, values, rows, levels)
                 if not progress.is_counted:
                     progress.is_counted = True
-                    if len(rows) == len(values) and (levels.find(values) < 0).all():
+                    if len(rows) == len(values):
                         doubt = _no_match(name, self._frame, levels)
             # Another thread may have come first.
             if doubt and name not in self._doubted:
@@ -154,14 +154,17 @@ def _no_match(name: str, frame: pl.DataFrame | pl.LazyFrame, levels: Levels) -> 
     is_blank = _is_blank(first).all()
     if len(first) < (_SIZEABLE_IF_BLANK if is_blank else _SIZEABLE):
         return None
-    if not is_blank and first.n_unique() == 1:
+
+    def any_row(condition: pl.Expr) -> bool:
+        return keys.filter(condition).head(1).collect(engine="streaming").height > 0
+
+    if not is_blank and not any_row(pl.col("key").ne_missing(pl.lit(first.head(1)).first())):
         return None  # One new fleet, however many vehicles it has.
-    if isinstance(frame, pl.LazyFrame):
-        is_known = pl.col("key").map_batches(
-            lambda values: pl.Series(levels.find(values) >= 0), pl.Boolean, is_elementwise=True
-        )
-        if keys.filter(is_known).head(1).collect(engine="streaming").height:
-            return None
+    is_known = pl.col("key").map_batches(
+        lambda values: pl.Series(levels.find(values) >= 0), pl.Boolean, is_elementwise=True
+    )
+    if any_row(is_known):
+        return None
     given = listed(first.unique(maintain_order=True).head(3))
     found = f"it is empty ({shown(first[0])})" if is_blank else f"it has such values as {given}"
     return (

@@ -55,10 +55,10 @@ class GroupRater:
         missing = np.flatnonzero(found < 0)
         if not len(missing):
             return values
-        # An unseen portfolio is refused first, since no complement would mend it.
-        self._fall_back(batch, missing, values, unseen)
-        if not unseen.take_complement(batch, missing, groups.index):
-            values[missing] = np.nan
+        if unseen.policy != "null":
+            # An unseen portfolio is refused first, since no complement would mend it.
+            self._fall_back(batch, missing, values, unseen)
+        unseen.take_complement(batch, missing, groups.index)
         return values
 
     def _fall_back(

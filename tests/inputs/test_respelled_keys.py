@@ -72,6 +72,9 @@ RESPELLED = {
         ("100000", "1e+05"),
         ("0.00001", "1E-05"),
         ("0.05", "5%"),
+        ("5%", "5.00%"),
+        ("$500", "$500.00"),
+        ("-007", "-7"),
         ("1000", "$1,000.00"),
     ],
     "scientific": [
@@ -118,7 +121,7 @@ RESPELLED = {
         ("SEPT2", "2-Sep"),
     ],
     "full stop": [("North", "North.")],
-    "one time": [("08:30", "8:30:00")],
+    "one time": [("08:30", "8:30:00"), ("20:30", "08:30:00 PM")],
     "one Boolean": [("true", "WAHR"), ("False", "0")],
 }
 PAIRS = [(cause, *pair) for cause, pairs in RESPELLED.items() for pair in pairs]
@@ -294,3 +297,11 @@ def test_a_file_in_batches_is_judged_as_a_whole(tmp_path, batch):
     assert said_of([*new, "A"]) == said_of(["A", *new]) == []
     (message,) = said_of(new)
     assert re.match(NO_MATCH, message)
+
+
+@pytest.mark.parametrize("dtype", [pl.String, pl.Categorical])
+def test_one_new_fleet_is_no_mismatch_but_a_sorted_file_of_several_is(dtype):
+    rows = pl.DataFrame({"fleet": ["new"] * 150 + ["newer"]}, {"fleet": dtype})
+    assert said(lambda: rows.head(150).cred.rate(clean_fit(MODELS[0]))) == []
+    with pytest.warns(pc.CredWarning, match=NO_MATCH):
+        rows.cred.rate(clean_fit(MODELS[0]))

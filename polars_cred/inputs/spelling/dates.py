@@ -43,6 +43,7 @@ DATE_OR_PART = rf"^(?:{_DATE}|{_DAY}{_GAP}{_NAME}\.?|{_NAME}[-.] ?{_ANY_YEAR})$"
 DATELIKE_CODE = (
     f"^(?:(?:{_YEAR}|[0-9]{{1,2}}) ?[-/.] ?(?:{_YEAR}|[0-9]{{1,2}})|{_NAME} ?[0-9]{{1,4}})$"
 )
+TIME = "^[0-9]{1,2}:[0-9]{2}(?::00)?(?: [ap]m)?$"
 _PART = re.compile(r"[0-9]+|[^\W\d]+")
 
 
@@ -92,6 +93,14 @@ def as_written(text: str) -> Iterator[float]:
     if len(_dates(text)) == 2:
         first, second, year = _parts(text)
         yield (first * 100 + second) * 100 + year % 100
+
+
+def minutes(text: str) -> Iterator[float]:
+    """Of a `TIME`."""
+    hour, minute = map(int, _PART.findall(text)[:2])
+    if text.endswith("m"):
+        hour = hour % 12 + 12 * text.endswith("pm")
+    yield 60 * hour + minute
 
 
 def number_pairs(text: str) -> Iterator[float]:

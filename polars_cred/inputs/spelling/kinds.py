@@ -107,7 +107,7 @@ _VALUES = [text.cast(pl.Float64, strict=False) for _, text in _STYLES]
 _ANY_NUMBER = f"(?:{'|'.join(pattern for pattern, _ in _STYLES)})"
 _values = _by(*_VALUES)
 _FORMATTED = (
-    r"^(?:\+[0-9]+|[-+]?[0-9]*[.,][0-9]*|[-+]?[0-9]{1,3}(?:[., '][0-9]{2,3})*[., '][0-9]{3}"
+    r"^(?:(?:\+|-0)[0-9]+|[-+]?[0-9]*[.,][0-9]*|[-+]?[0-9]{1,3}(?:[., '][0-9]{2,3})*[., '][0-9]{3}"
     r"(?:[.,][0-9]*)?|-?[0-9](?:[.,][0-9]+)?e[-+][0-9]+)$"
 )
 
@@ -120,6 +120,8 @@ def _amounts(text: pl.Series) -> pl.DataFrame:
     return readings.with_columns(number, slack=number.abs() * _LAST_DIGIT)
 
 
+_AMOUNT = "^(?:[$€£] ?[0-9][0-9., ]*|[0-9][0-9., ]*[$€£%])$"
+_unpadded = _by(_TEXT.str.replace(r"[.,]00?\b|([.,][0-9])0\b", "${1}").str.replace_all(" ", ""))
 _SCIENTIFIC = _TEXT.str.replace(",", ".").cast(pl.Float64, strict=False)
 _DECIMALS_SHOWN = _TEXT.str.extract("[.,]([0-9]+)").str.len_bytes().fill_null(0)
 _HALF_A_DIGIT = 0.5 * 10 ** (_SCIENTIFIC.log10().floor() - _DECIMALS_SHOWN)
@@ -127,8 +129,7 @@ _FLOAT32 = _NUMBER.cast(pl.Float32)
 _SKELETON = _by(_TEXT.str.replace_all("[^ ->@-~]+", "?"))
 _TRUE, _FALSE = "true|wahr|vrai|verdadero|vero|waar", "false|falsch|faux|falso|onwaar"
 _truth = _by(_TEXT.str.contains(f"^(?:{_TRUE}|1)$").cast(pl.Float64))
-_CLOCK = "^[0-9]{1,2}:[0-9]{2}"
-_clock = _by(_TEXT.str.extract("^0?([0-9]+:[0-9]+)"))
+_minutes = _by_each(dates.minutes, pl.Float64)
 _DATES = Cause(
     "They are one date, written in two ways.", "Make it a date with .str.to_date(format)."
 )
@@ -155,10 +156,13 @@ KINDS = (
     ),
     Kind(
         Cause("They are one number, with and without a currency or percent format."),
-        "^(?:[$€£] ?[0-9][0-9., ]*|[0-9][0-9., ]*[$€£%])$",
+        _AMOUNT,
         _amounts,
         f"^{_ANY_NUMBER}$",
         _values,
+    ),
+    Kind(
+        Cause("They are one number, with other decimals."), _AMOUNT, _unpadded, _AMOUNT, _unpadded
     ),
     Kind(
         Cause("One is the other in scientific notation, as a spreadsheet writes a long number."),
@@ -207,11 +211,7 @@ KINDS = (
         _number_pairs,
     ),
     Kind(
-        Cause("They are one time, written in two ways."),
-        f"{_CLOCK}(?::00)?$",
-        _clock,
-        f"{_CLOCK}(?::00)?$",
-        _clock,
+        Cause("They are one time, written in two ways."), dates.TIME, _minutes, dates.TIME, _minutes
     ),
     Kind(
         Cause("They differ only in a full stop.", "Remove it with .str.strip_chars_end('.')."),
