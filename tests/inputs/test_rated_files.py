@@ -130,7 +130,7 @@ def test_a_totals_row_that_gets_a_complement_is_pointed_out(rated):
     ],
 )
 def test_a_key_that_comes_back_in_another_dtype(fitted, saved, cause):
-    rows = pl.read_csv(f"key\n{saved}".encode()).with_columns(claims=1)
+    rows = pl.read_csv(f"key\n{saved}".encode()).with_columns(claims=9 - pl.int_range(pl.len()))
     for model in pc.BuhlmannStraub("key", total="claims", k=1.0), pc.GLM("key", total="claims"):
         fit = pl.DataFrame({"key": fitted * 2, "claims": [1, 2, 3, 4]}).cred.fit(model)
         with pytest.raises(pc.CredError, match=cause):
