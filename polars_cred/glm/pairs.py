@@ -15,10 +15,10 @@ from polars_cred.glm.spec import Spec
 from polars_cred.glm.sums import CellSums
 from polars_cred.glm.terms.pair import PairTerm
 from polars_cred.glm.terms.slots import Slots
-from polars_cred.numerics.arrays import sum_by
+from polars_cred.numerics.arrays import Floats, sum_by
 
 _MOST_TAKEN = 10  # More would make the tariff hard to read, and gain little.
-_LEAST_GAIN = 2.0  # In log-likelihood. One pair in 40 gains that much by chance.
+_LEAST_GAIN = 2.0  # In log-likelihood: less would not be worth a table.
 _SCHEMA = {"term": pl.String, "a": pl.String, "b": pl.String, "gain": pl.Float64}
 
 
@@ -43,7 +43,16 @@ def screened(
     table = pl.DataFrame(rows, _SCHEMA, orient="row").sort(
         pl.col("gain").round(6), descending=True, maintain_order=True
     )
-    least = _LEAST_GAIN
     return table.with_columns(
-        taken=(pl.col("gain") > least) & (pl.int_range(pl.len()) < _MOST_TAKEN)
+        taken=pl.int_range(pl.len()) < _number_taken(table["gain"].to_numpy())
     )
+
+
+def _number_taken(gains: Floats) -> int:
+    """Benjamini and Hochberg's rule on falling gains: each real pair lowers the bar for the next.
+
+    About one pair in 20 e^(g − 1) gains g by chance, so about one fit in 20 takes any by chance.
+    """
+    ranks = np.arange(1, len(gains) + 1)
+    passed = gains > np.maximum(_LEAST_GAIN, 1 + np.log(len(gains) / ranks))
+    return min(int(ranks[passed].max(initial=0)), _MOST_TAKEN)

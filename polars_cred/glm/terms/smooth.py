@@ -20,7 +20,7 @@ from polars_cred.glm.terms.band import (
 )
 from polars_cred.glm.terms.protocol import Argument, Margin, Term, independent
 from polars_cred.levels.bands import Bands, as_numbers
-from polars_cred.numerics.arrays import Flags, Floats, Ints
+from polars_cred.numerics.arrays import Flags, Floats, Ints, divide
 from polars_cred.options import require_choice, require_number
 from polars_cred.rating.tables import Axis
 
@@ -146,19 +146,19 @@ class SmoothTerm(Term):
         return band_table(axes[0], rows)
 
 
-def _positions(margin: Margin) -> Floats:
-    """By band, the mean of its linear position and its rank, from 0 to 1.
+def _positions(margin: Margin, bands: Ints, weight: Floats) -> Floats:
+    """For each of these bands, the mean of its linear position and its rank, from 0 to 1.
 
-    The rank keeps a long tail, or a code such as 99999, from crowding the rest into one spline.
+    The rank puts splines where the weight is, and keeps a long tail, or a code such as 99999, from
+    crowding the rest into one.
     """
-    if margin.axis.bands is None:
-        return np.linspace(0, 1, len(margin.axis.dtype.categories))  # type: ignore[attr-defined]
-    starts = as_numbers(margin.axis.bands.edges)
-    if len(starts) < 2:
-        return np.linspace(0, 1, len(starts) + 1)
-    starts = np.r_[2 * starts[0] - starts[1], starts]
-    linear = (starts - starts[0]) / (starts[-1] - starts[0])
-    return np.asarray((linear + np.linspace(0, 1, len(starts))) / 2)
+    linear = np.arange(len(bands), dtype=np.float64)
+    if margin.axis.bands is not None and len(bands) > 2:
+        starts = as_numbers(margin.axis.bands.edges)
+        linear = np.r_[2 * starts[0] - starts[1], starts]
+    weight = np.bincount(bands, weight)
+    both = linear, np.cumsum(weight) - weight / 2
+    return np.asarray(np.mean([divide(e - e[0], e[-1] - e[0]) for e in both], axis=0)[bands])
 
 
 def _rising_splines(margin: Margin, splines: int, degree: int) -> Floats:
@@ -166,7 +166,11 @@ def _rising_splines(margin: Margin, splines: int, degree: int) -> Floats:
     from scipy.interpolate import BSpline
 
     known = margin.values.is_not_null().to_numpy()
-    places = _positions(margin)[margin.values.drop_nulls().to_physical().to_numpy()]
+    places = _positions(
+        margin,
+        margin.values.drop_nulls().to_physical().to_numpy().astype(np.intp),
+        margin.weight[known],
+    )
     knots = np.arange(-degree, splines + 1) / (splines - degree)
     steps = np.tri(splines, splines - 1, -1)
     basis = np.zeros((len(known), splines - 1))
