@@ -12,6 +12,7 @@ import polars_cred as pc
 import polars_cred.spark
 from polars_cred.namespace import Cred
 from polars_cred.plot.fits import FitPlot
+from polars_cred.plot.tariffs import TariffPlot
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
@@ -61,7 +62,7 @@ def test_every_public_name_has_an_example():
     public = {name: getattr(pc, name) for name in pc.__all__ if name not in ("datasets", "plot")}
     for module in pc.datasets, pc.plot, polars_cred.spark:
         public |= {f"{module.__name__}.{name}": getattr(module, name) for name in module.__all__}
-    for kind in pc.Fit, pc.Tariff, FitPlot, Cred:
+    for kind in pc.Fit, pc.Tariff, FitPlot, TariffPlot, Cred:
         # A member may be shown at work in its class's example instead.
         shown = inspect.getdoc(kind).partition(">>>")[2]
         members = (n for n in vars(kind) if not n.startswith("_") and f".{n}" not in shown)

@@ -16,6 +16,7 @@ COLOURS = {"value": parts.BLUE, "observed": parts.ORANGE}
 CAPTIONS = {"value": "fitted, with 95% interval", "observed": "observed"}
 ONE_WAY = "Observed is not adjusted for the other factors"
 FLAT = 0.95, 1.05  # Always on an axis of relativities, so that a flat term looks flat.
+_STRETCH = 1.3  # An axis grows by up to this factor to show everything.
 _TAIL = 0.05  # The share at either end in which far outliers are drawn at the edge.
 
 
@@ -61,6 +62,9 @@ def span(
     if len(observed := observed.filter(observed.is_finite())) * _TAIL > 1:
         shown += parts.bulk(observed, _TAIL)  # They are enough to tell their own outliers.
     low, high = min(shown), max(shown)
+    least, most = rest.to_numpy().min(), rest.to_numpy().max()
+    if most - least < _STRETCH * (high - low):
+        low, high = min(low, least), max(high, most)
     if not rest.is_between(low, high).all():
         notes.append("What lies far out is drawn at the edge")
     return low, high

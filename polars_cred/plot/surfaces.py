@@ -21,7 +21,7 @@ _TAIL = 0.01  # The share at either end that may lie beyond the deepest shade.
 _LEAST_REACH = 0.05  # A flat term must look flat, and not have its rounding shown in full colour.
 _MAP_SIDE = 460  # In pixels.
 _GRID = 70  # Cells along a map's longer side, which keeps them under Altair's limit.
-_NEIGHBOURHOOD = 1.6  # The map is drawn within so many typical distances of a place.
+_NEIGHBOURHOOD = 1.8  # The map is drawn within so many typical distances of a place.
 _MOST_NUMBERED = 12, 14  # Columns and rows of a grid in whose cells a figure fits.
 _MOST_CELLS = 2500  # Of a grid. A larger pair is drawn by its heaviest cells.
 
@@ -84,7 +84,8 @@ def _degrees(title: str, domain: tuple[float, float]) -> dict[str, Any]:
 
 
 def _cells(places: Floats, squeeze: float, surface: Surface) -> pl.DataFrame:
-    """The map's `value` on square cells near the places, which are (places, 2) in degrees."""
+    """The map's `value` on square cells among the places, which are (places, 2) in degrees."""
+    from scipy.ndimage import binary_fill_holes
     from scipy.spatial import KDTree
 
     stretch = np.array([squeeze, 1.0])
@@ -97,8 +98,8 @@ def _cells(places: Floats, squeeze: float, surface: Surface) -> pl.DataFrame:
     lines = (
         np.arange(start + side / 2, end, side) for start, end in zip(starts, ends, strict=True)
     )
-    centres = np.stack(np.meshgrid(*lines), axis=-1).reshape(-1, 2)
-    centres = centres[tree.query(centres)[0] <= reach]
+    centres = np.stack(np.meshgrid(*lines), axis=-1)
+    centres = centres[binary_fill_holes(np.asarray(tree.query(centres)[0]) <= reach)]
     longitude, latitude = (centres / stretch).T
     value = np.exp(surface.at((longitude + 180) % 360 - 180, latitude.clip(-90, 90)))
     # The cells overlap, or the page would show through between them.

@@ -190,12 +190,9 @@ def _pairs(table: RatingTable) -> pl.DataFrame:
     """The two parts of each `level` of a pair, and their order."""
     sides = {}
     for side, axis in zip(("across", "up"), table.axes, strict=True):
-        name, level = key(axis.column), as_text(key(axis.column))
-        if axis.bands is not None:
-            level = pl.col(name).replace_strict(
-                dict(enumerate(axis.bands.labels())), default="null"
-            )
-        sides[side] = level
+        name = key(axis.column)
+        labels = axis.labelled(table.levels[name]).to_frame("label")
+        sides[side] = pl.lit(labels.select(as_text("label")).to_series())
         sides[f"{side}_order"] = pl.col(name).rank("dense").fill_null(pl.len() + 1)
     parts = table.levels.select(**sides)
     return parts.with_columns(level=pl.format("{}:{}", "across", "up")).unique(
