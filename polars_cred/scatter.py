@@ -19,6 +19,11 @@ WHOLE = 1e-6  # relative; wide enough for a count that was stored as a Float32 r
 ROUNDING = 1e-12  # of the raw squares; centred squares below this are left by cancellation
 
 
+def are_whole(totals: Floats) -> Flags:
+    """The totals that could be counts."""
+    return np.asarray(np.abs(totals - totals.round()) <= WHOLE * totals)
+
+
 class PortfolioSums(NamedTuple):
     """Each array has an entry per portfolio."""
 
@@ -110,8 +115,7 @@ class Scatter:
     @cached_property
     def whole(self) -> Flags:
         """The portfolios whose totals could be counts."""
-        fractional = np.abs(self.total - self.total.round()) > WHOLE * self.total
-        return np.asarray(self.summed(fractional) == 0)
+        return np.asarray(self.summed(~are_whole(self.total)) == 0)
 
     @cached_property
     def between_mean_square(self) -> Floats:

@@ -5,21 +5,26 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from polars_cred import thin_data
+from polars_cred import thin_data, within_checks
 from polars_cred.errors import CredError, counted, warn
 from polars_cred.glm.coefficients import Rows, described
+from polars_cred.glm.core.bundles import CodedChunk
+from polars_cred.glm.core.chunk import Chunk
 from polars_cred.glm.core.design import Design
 from polars_cred.glm.core.objective import Estimate, Problem, SeparationError
+from polars_cred.glm.core.passes import Means
 from polars_cred.glm.core.solve import Uncertainty
 from polars_cred.glm.levels import Nodes
 from polars_cred.glm.spec import Spec
 from polars_cred.glm.terms.slots import Slots
 from polars_cred.inputs.keys import key, warn_of_lookalikes, warn_of_null_key
 from polars_cred.inputs.totals_row import warn_of_totals_row
-from polars_cred.numerics.arrays import Flags
+from polars_cred.numerics.arrays import Flags, Floats, sum_by
+from polars_cred.scatter import Scatter, are_whole
 
 _MOST_OVERCHARGE = 5  # Times the claims, by the tariff alone. Sound fits stay well under it.
 _HELP = "Look for thin levels or interactions with hardly any claims, or use the default link."
@@ -119,6 +124,49 @@ def review_fit(
     if not estimate.converged:
         fix = _HELP_WITH_CREDIBILITY if problem.factors else _HELP
         thin_data.warn_of_no_convergence("GLM", estimate.passes, fix)
+
+
+def review_within(
+    spec: Spec,
+    factors: Sequence[Sequence[Nodes]],
+    rows: Rows,
+    problem: Problem,
+    estimate: Estimate,
+    found: Uncertainty,
+) -> None:
+    """Warn of a doubtful within variance, and of amounts that were fitted as Poisson counts."""
+    overall, column = problem.overall, spec.response.column
+    degrees = overall.rows - found.parameters
+    dispersion = found.misfit.pearson / max(degrees, 1)
+    lowest, has_warned = [levels[-1] for levels in factors], False
+    # Counts that vary as Poisson's do, in levels with rows to spare, need no further pass.
+    doubtful = spec.family.power != 1 or (1 - within_checks.SWAMPED) * dispersion > 1
+    doubtful |= any(overall.rows < 2 * np.count_nonzero(each.rows) for each in lowest)
+    if lowest and doubtful and isinstance(spec.within, str | None):
+        means = problem.means(estimate.coefficients, estimate.lowest)
+        for nodes, sums in zip(lowest, problem.store.fold(partial(_by_level, means)), strict=True):
+            scatter = Scatter.from_raw(nodes.term, column, nodes.keys, nodes.rows, *sums)
+            if spec.within is None:
+                within_checks.warn_of_few_repeats(scatter)
+                within_checks.warn_of_tiny_rows(scatter)
+            elif has_warned := bool(within_checks.warn_of_amounts(scatter).any()):
+                break
+    if spec.family.name == "poisson" and spec.dispersion is None and not has_warned:
+        whole = all(are_whole(each.total).all() for each in (*rows.terms, *rows.levels))
+        per_row = overall.total / overall.rows
+        within_checks.warn_of_poisson_dispersion(column, dispersion, degrees, per_row, whole)
+
+
+def _by_level(means: Means, chunk: Chunk) -> list[Floats]:
+    """By credibility factor, the (3, levels) Σ w, Σ w x and Σ w x², against the other terms."""
+    mean, codes = means.by_entry(chunk), CodedChunk(chunk, means.bundles).codes
+    squares, sums = chunk.squares_at(), []
+    for at, relativities in means.relativities.items():
+        prior = mean / relativities.take(codes[at])
+        scale = prior ** (1 - (means.family.power or 0.0))
+        scaled = chunk.weight * prior * scale, chunk.total * scale, squares * scale / prior
+        sums.append(np.array([sum_by(codes[at], each, len(relativities)) for each in scaled]))
+    return sums
 
 
 def warn_of_soaring(claims: float, charged: float) -> None:

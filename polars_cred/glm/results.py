@@ -58,6 +58,8 @@ def solution_of(fitted: Fitted, kept: Solution | None = None) -> Solution:
     # Under "reml" a variance of 0 is an answer like a flat curve, and no trouble of the estimator.
     settled = kept is not None or spec.estimator == "reml"
     review(rated, [each.nodes.term for each in rated] if settled else spec.between)
+    if kept is None:
+        diagnostics.review_within(spec, fitted.nodes, fitted.rows, problem, estimate, found)
     diagnostics.review_fit(spec, fitted.terms, problem, estimate, found, is_kept=kept is not None)
     freedom = statistics["df_residual"] if scale.is_estimated else None
     whole, tables = table.tables_of(spec, fitted.terms, fitted.rows.terms, values, rated, freedom)

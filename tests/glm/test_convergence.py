@@ -68,7 +68,7 @@ def assert_settled(rows, fit):
 @pytest.mark.parametrize("seed", [*range(26), *range(27, 45), 393])
 def test_simulated_portfolios(seed):
     rows, options = awkward(seed)
-    assert_settled(rows, quietly_fitted(rows, **options))
+    assert_settled(rows, quietly_fitted(rows, also=["Column 'total' varies"], **options))
 
 
 # In 111, an outlying company sends the variance to its floor and back.
@@ -77,7 +77,8 @@ def test_subsets_of_the_buses(real_data, seed):
     pick = picker(seed)
     rows = buses(real_data).sample(fraction=pick(0.15, 0.3, 0.5, 0.8), seed=seed)
     options = {"credibility": "IDpol", "estimator": estimator(seed), **family(pick(1, 1, 1.5))}
-    assert_settled(rows, quietly_fitted(rows, ["Area", "BusAgeClass"], **options))
+    few_repeats = ["The within variance of 'total' rests on very little"]
+    assert_settled(rows, quietly_fitted(rows, ["Area", "BusAgeClass"], few_repeats, **options))
 
 
 def test_a_tariff_that_soars_still_settles():

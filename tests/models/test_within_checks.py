@@ -9,9 +9,6 @@ import pytest
 import polars_cred as pc
 from polars_cred import within_checks
 from polars_cred.errors import held_warnings
-from polars_cred.inputs.source import LocalSource
-from polars_cred.models.within_review import review_crossed
-from polars_cred.protocol import steps_of
 from polars_cred.scatter import Scatter
 
 FEW, TINY, AMOUNTS = "rests on very little", "of tiny weight", "times as much"
@@ -67,7 +64,7 @@ def said(action, *arguments):
 
 
 def lazily(rows, model):
-    method = re.sub("(?<=.)(?=[A-Z])", "_", type(model).__name__).lower()
+    method = re.sub("(?<=[a-z])(?=[A-Z])", "_", type(model).__name__).lower()
     return getattr(rows.lazy().cred, method)(**vars(model)).collect()
 
 
@@ -185,17 +182,44 @@ def test_a_row_of_many_claims_is_not_taken_for_a_tiny_one_once_it_is_gone():
     assert not said(fit.update, rows.head(5))
 
 
-@pytest.mark.parametrize("period", [None, "row"])
-def test_the_checks_on_a_cross(period):
-    def review(rows, within=None):
-        model = pc.BuhlmannStraub(["zone", "fleet"], period=period, **COLUMNS)
-        sums = steps_of(model).summarise(LocalSource(rows.with_columns(zone=pl.col("age") // 2)))
-        return said(review_crossed, sums.groups(), sums, within, False)
+ON_THE_TARIFF = {
+    "glm": lambda **more: pc.GLM(["band"], credibility=["fleet"], **COLUMNS, **more),
+    "nested": lambda **more: pc.GLM(
+        [], credibility=[pc.Nested("zone", "fleet")], numeric=["age"], **COLUMNS, **more
+    ),
+    "crossed": lambda **more: pc.Crossed(["band", "fleet"], **COLUMNS, **more),
+    "additive": lambda **more: pc.Crossed(
+        ["band", "fleet"], form="additive", period="row", **COLUMNS, **more
+    ),
+}
 
-    assert not review(fleets())
-    assert "from 2 rows of tiny weight" in review(pl.concat([fleets(), minutes(1, 2)]))[0]
-    assert "only 15 of the 900" in review(portfolio(np.r_[np.arange(900), np.arange(15)]))[0]
-    assert AMOUNTS in review(fleets().with_columns(pl.col("claims") * 900), "poisson")[0]
+
+@pytest.mark.parametrize("name", ON_THE_TARIFF)
+@both_ways
+def test_glms_and_crosses(name, fit):
+    def review(rows, band=pl.col("row") // 30 % 3, **more):  # noqa: B008
+        return said(fit, rows.with_columns(band=band), ON_THE_TARIFF[name](**more))
+
+    tiny = pl.concat([fleets(), minutes(1, 2)])
+    (message,) = review(tiny)
+    assert re.search(f"from 2 (rows|levels).*{TINY}.*fleet = 2", message)
+    few = portfolio(np.r_[np.arange(900), np.arange(15)], frequency=0.5)
+    (message,) = review(few, pl.col("fleet") % 3)
+    assert "only 15 of the 900" in message
+    (message,) = review(fleets().with_columns(pl.col("claims") * 900), within="poisson")
+    assert 'as within="poisson" allows' in message
+    assert not review(fleets()) + review(tiny, within="poisson")
+
+
+def test_amounts_in_a_glm_of_the_default_family():
+    amounts = fleets().with_columns(pl.col("claims") * 900)
+    (message,) = said(eagerly, amounts, pc.GLM(["fleet"], **COLUMNS))
+    assert "the standard errors are 30 times too small" in message
+    assert not said(eagerly, amounts, pc.GLM(["fleet"], dispersion="pearson", **COLUMNS))
+    *ordinary, huge_cells = ordinary_portfolios()
+    assert said(eagerly, huge_cells, pc.GLM(["zone"], **COLUMNS))  # 4,000 times Poisson's.
+    for rows in [*ordinary, pl.concat([fleets(), minutes(1, 2)])]:
+        assert not said(eagerly, rows, pc.GLM(["zone"], **COLUMNS))
 
 
 def test_a_large_loss_is_not_a_tiny_row():

@@ -20,6 +20,7 @@ from polars_cred.models.crossed.cross import Cross
 from polars_cred.models.crossed.multiplicative import solve_multiplicative
 from polars_cred.models.crossed.rater import CrossedRater
 from polars_cred.models.crossed.spec import Spec
+from polars_cred.models.within_review import Traced, review_crossed
 from polars_cred.options import Collective, Within
 from polars_cred.protocol import OneResponse, Solution
 from polars_cred.rating.rater import Rater
@@ -31,7 +32,7 @@ _CELL_COLUMNS = {"n": pl.Int64, **dict.fromkeys(("weight", "observed", "estimate
 
 
 @dataclass(frozen=True, repr=False)
-class Crossed(OneResponse):
+class Crossed(OneResponse, Traced):
     """Credibility for two or more factors that cross: a collective, and an effect for each level.
 
     The table has a row per cell, and `fit.tables[factor]` holds each factor's effects. Keywords
@@ -144,7 +145,11 @@ class Crossed(OneResponse):
             self._given_between,
             self.estimator,
         )
-        return solve(spec, Cross(sums, self.by), kept)
+        cross = Cross(sums, self.by)
+        if kept is None:
+            by_cell = self.form == "additive" or bool(self.interaction)
+            review_crossed(cross.cells, sums, self.within, by_cell)
+        return solve(spec, cross, kept)
 
     def _rater(self, solution: Solution) -> Rater:
         return CrossedRater(solution, self._terms, self.form == "multiplicative")
