@@ -75,6 +75,7 @@ def test_equals_the_dense_solve(seed, sizes, interaction, collective):
 
 
 @pytest.mark.parametrize("sizes", [(30, 40), (9, 30, 12)])
+@pytest.mark.filterwarnings("ignore:The within variance of .x. rests on very little")
 def test_conjugate_gradients_equal_the_dense_solve(limits, sizes):
     limits(direct_size=0)
     rows = cross(2, sizes, rows=400)
