@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from benchmarks.data import FACTORS, Data
+from benchmarks.data import FACTORS, SEVEN_FACTORS, TEN_FACTORS, Data
 
 MILLION = 1_000_000
 LARGE, PANEL = Data(100 * MILLION), Data(10 * MILLION, MILLION, panel=True)
@@ -96,7 +96,16 @@ def _peers() -> Iterator[Case]:
     yield Case("peers: GLM, 1M rows, 5 factors", Data(MILLION), [_GLM, glum, gpboost, errors])
     plain = Job("GLM, without the levels", "jobs:glm", {"credibility": None})
     jobs = [_GLM, plain, glum, replace(gpboost, once=True)]
-    yield Case("peers: GLM, 1M rows, 10 factors", Data(MILLION, tariff=True), jobs)
+    yield Case("peers: GLM, 1M rows, 10 factors", Data(MILLION, tariff=TEN_FACTORS), jobs)
+    yield Case(
+        "peers: GLM, 1M rows, 7 factors", Data(MILLION, 500, tariff=SEVEN_FACTORS), [_GLM, glum]
+    )
+    curves = [Job("curves", "jobs:curves"), Job('with "auto"', "jobs:curves", {"pairs": True})]
+    smoothers = [Job(name, f"peers.{name}:curves") for name in ("superglm", "mgcv")]
+    plain = replace(glum, label="glum, all as categories, without the levels")
+    yield Case(
+        "peers: curves, 1M rows", Data(MILLION, 500, motor=True), [*curves, *smoothers, plain]
+    )
 
 
 def _models() -> Iterator[Case]:
@@ -127,6 +136,11 @@ def _models() -> Iterator[Case]:
     yield Case("models: 10M rows, 10,000 by 10,000", cross, [_bare("fleet", "postcode"), *forms])
 
 
+def _since_release(**arguments: Any) -> list[Job]:
+    then = Job("the last release", "peers.last_release:job", {"function": "glm", **arguments})
+    return [then, Job("now", "jobs:glm", arguments)]
+
+
 def _pipelines() -> Iterator[Case]:
     yield Case(
         "glm: 100M rows, 5,000 levels", LARGE, [_bare("fleet"), _floor(*FACTORS, "postcode"), _GLM]
@@ -134,6 +148,27 @@ def _pipelines() -> Iterator[Case]:
     wide = {"numeric": "mileage", "credibility": ["postcode", "model"]}
     sizes = [Job(f"{n}M rows", "jobs:glm", wide, True, Data(n * MILLION)) for n in (10, 100)]
     yield Case("glm: a numeric term, two credibility factors", LARGE, sizes)
+    yield Case(
+        "release: a numeric term, two credibility factors",
+        Data(10 * MILLION),
+        _since_release(**wide),
+    )
+    yield Case(
+        "release: a factor of 4,000 levels",
+        Data(400_000, tariff=(4000,)),
+        _since_release(credibility=None),
+    )
+    sizes = [
+        Job(f"{n}M rows", "jobs:curves", {}, True, Data(n * MILLION, 500, motor=True))
+        for n in (10, 100)
+    ]
+    yield Case("curves: four, and 500 levels", LARGE, sizes)
+    places = Job("with a map", "jobs:curves", {"mapped": True})
+    yield Case(
+        "curves: 1M rows, 35,000 places",
+        Data(MILLION, 35_000, motor=True),
+        [Job("without", "jobs:curves"), places],
+    )
     rating = [
         Job("copying as many columns", "jobs:copy", {"rate_column": True}),
         Job("copying the input alone", "jobs:copy", {"rate_column": False}),

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import shutil
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -15,7 +15,7 @@ FOLDER = Path(os.environ.get("POLARS_CRED_BENCH", Path(__file__).parent / "data"
 FACTORS = ["age_band", "region", "vehicle_age", "fuel", "cover"]
 YEARS = 10
 _PART_ROWS = 1_000_000
-_TARIFF_LEVELS = 8, 6, 5, 10, 4, 3, 2, 12, 20, 5
+TEN_FACTORS, SEVEN_FACTORS = (8, 6, 5, 10, 4, 3, 2, 12, 20, 5), (3, 5, 8, 12, 20, 50, 100)
 _NARROW = ["fleet", "postcode", "year", "exposure", "claims"]
 
 
@@ -28,15 +28,17 @@ class Data:
     panel: bool = False
     form: str = "parts"  # Or "file", "partitioned", "csv", "claims-integer" or "claims-text".
     passes: int = 1  # How many times a scan goes over the same files.
-    tariff: bool = False  # Ten even factors instead, so that few rows share a tariff cell.
+    tariff: Sequence[int] = ()  # Even factors of these sizes instead: few rows then share a cell.
+    motor: bool = False  # `pc.datasets.motor` instead.
 
     @property
     def factors(self) -> list[str]:
-        return [f"factor_{i}" for i in range(len(_TARIFF_LEVELS))] if self.tariff else FACTORS
+        return [f"factor_{i}" for i in range(len(self.tariff))] if self.tariff else FACTORS
 
     @property
     def path(self) -> Path:
-        kind = "panel" if self.panel else "tariff" if self.tariff else "policies"
+        kind = "panel" if self.panel else "motor" if self.motor else "policies"
+        kind = "-".join(map(str, ["tariff", *self.tariff])) if self.tariff else kind
         return FOLDER / f"{kind}-{self.rows}-{self.groups}-{self.form}"
 
     def shrunk(self, by: int) -> Data:
@@ -64,6 +66,8 @@ class Data:
             _policies_and_claims(self, folder)
         elif self.tariff:
             _tariff(self).write_parquet(folder / "tariff.parquet")
+        elif self.motor:
+            pc.datasets.motor(self.rows, postcodes=self.groups, path=folder)
         elif self.form == "parts" and self.panel:
             _panel(self.groups).write_parquet(folder / "panel.parquet")
         elif self.form == "parts":
@@ -94,7 +98,7 @@ def _whole_or_not_at_all(path: Path, write: Callable[[Path], None]) -> None:
 
 def _tariff(data: Data) -> pl.DataFrame:
     random = np.random.default_rng(0)
-    sizes = dict(zip(data.factors, _TARIFF_LEVELS, strict=True)) | {"postcode": data.groups}
+    sizes = dict(zip(data.factors, data.tariff, strict=True)) | {"postcode": data.groups}
     columns = {name: random.integers(size, size=data.rows) for name, size in sizes.items()}
     effects = sum(random.normal(0, 0.2, size)[columns[name]] for name, size in sizes.items())
     exposure = random.uniform(0.1, 1, data.rows)

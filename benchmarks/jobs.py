@@ -13,6 +13,7 @@ import polars as pl
 # Loaded here rather than on first use, since no peer's imports are timed either.
 import polars_cred.public as pc
 from benchmarks.data import FACTORS, Data
+from benchmarks.tariffs import MOTOR
 
 Timed = Callable[[], object]
 CLAIMS: dict[str, Any] = {"total": "claims", "weight": "exposure"}
@@ -41,6 +42,11 @@ def _glm(data: Data, **arguments: Any) -> pc.GLM:
 
 def glm(data: Data, **arguments: Any) -> Timed:
     return _warmed(data, lambda rows: pc.cred(rows).fit(_glm(data, **arguments)))
+
+
+def curves(data: Data, pairs: bool = False, mapped: bool = False) -> Timed:
+    terms = MOTOR._replace(place=("postcode", "lon", "lat") if mapped else None)
+    return _warmed(data, lambda rows: pc.cred(rows).fit(terms.model(pairs, **CLAIMS)))
 
 
 def cross_validate(data: Data) -> Timed:

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
-from scipy.special import xlogy
 
 
 class Terms(NamedTuple):
@@ -46,6 +45,8 @@ MOTOR = Terms(
 
 
 def deviance(rows: pl.DataFrame, rates: np.ndarray, power: float) -> float:
+    from scipy.special import xlogy
+
     weight = rows["weight"].to_numpy()
     y = rows["total"].to_numpy() / weight
     if power == 1:
