@@ -49,7 +49,6 @@ LIMITS = {
     "direct_size": "numerics.mixed.DIRECT_SIZE",
     "gradient_steps": "numerics.mixed._MOST_STEPS",
     "chunk_entries": "glm.core.chunk.MOST_ENTRIES",
-    "entries_shared": "glm.core.chunk._LEAST_SHARED",
     "store_bytes": "glm.core.store.MEMORY_BYTES",
     "summed_entries": "glm.accumulator.MOST_ENTRIES",
     "summed_cells": "glm.accumulator.MOST_CELLS",

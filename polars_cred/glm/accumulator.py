@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from numpy.typing import NDArray
 from polars_cred.glm.coder import RowCoder, grouped, small
 from polars_cred.glm.core.chunk import Chunk
 from polars_cred.glm.read import CELL_SUMS, Addends
+from polars_cred.inputs.keys import keys_of
 from polars_cred.levels.codes import Combinations
 from polars_cred.numerics.arrays import Ints
 
@@ -19,18 +21,42 @@ MOST_ENTRIES = 20_000_000  # Past this the sums are no longer small, and are set
 MOST_CELLS = 4_000_000  # The same.
 # The table of entries is too large for the cache and dear to rebuild, so rows enter it in bulk.
 _ROWS_PER_ENTERING = 1 << 21
+_SAMPLE_ROWS = 1 << 14  # Enough to tell half a million cells from fewer,
+_WIDE = 0.984  # by this share of them having a cell of their own.
 
 
 def summed_chunks(batches: Iterable[pl.DataFrame], coder: RowCoder) -> Iterator[Chunk]:
     """One chunk, unless the sums outgrow the limits."""
-    sums = _Accumulator(coder)
+    batches, early, rows = iter(batches), list[pl.DataFrame](), 0
     for batch in batches:
+        early.append(batch)
+        if (rows := rows + batch.height) > _ROWS_PER_ENTERING or not (
+            early[1:] or _is_wide(batch, coder)
+        ):
+            break
+    else:
+        if early:
+            yield coder.learn(pl.concat(early))
+            return
+    sums, outgrown = _Accumulator(coder), False
+    for batch in chain((early.pop(0) for _ in range(len(early))), batches):
         if sums.is_full():
             yield sums.finish()
-            sums = _Accumulator(coder)
-        coder.tally(batch)
-        sums.add(batch)
+            sums, outgrown = _Accumulator(coder), True
+        if outgrown and _is_wide(batch, coder):
+            yield coder.learn(batch)
+        else:
+            coder.tally(batch)
+            sums.add(batch)
     yield sums.finish()
+
+
+def _is_wide(batch: pl.DataFrame, coder: RowCoder) -> bool:
+    """Whether these are single rows, of which so few share a cell that summing gains nothing."""
+    if "saturated" in batch.columns or batch.height < _SAMPLE_ROWS or not coder.cells.factors:
+        return False
+    cells = batch.head(_SAMPLE_ROWS).select(keys_of(coder.cells.factors)).hash_rows()
+    return cells.n_unique() > _WIDE * _SAMPLE_ROWS
 
 
 class _CodedBatch(NamedTuple):

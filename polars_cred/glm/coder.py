@@ -20,6 +20,7 @@ from polars_cred.numerics.arrays import Ints
 Keys = Mapping[tuple[str, ...], pl.DataFrame]
 
 MOST_COLUMNS = 5000  # Of a GLM: its covariance then takes 200 MB.
+_LEAST_ROWS_IN_A_CELL = 2  # On average, for it to pay to sort a batch by cell.
 
 
 class RowCoder:
@@ -50,9 +51,8 @@ class RowCoder:
         """Each row's code in each ordinary factor."""
         return [self.codes(batch, [name]) for name in self.cells.factors]
 
-    def possible_cells(self) -> int:
-        """The combinations of the ordinary levels that were met so far."""
-        return math.prod(len(self._levels[name]) for name in self.cells.factors)
+    def _shape(self) -> list[int]:
+        return [len(self._levels[name]) for name in self.cells.factors]
 
     def chunk(self, batch: pl.DataFrame) -> Chunk:
         """The batch's rows, each an entry of its own."""
@@ -63,11 +63,14 @@ class RowCoder:
         by_entry["numerics"] = tuple(batch[name].to_numpy() for name in numerics)
         by_entry["offset"] = batch["offset"].to_numpy() if self.cells.has_offset else None
         by_cell: dict[str, Any]
-        if self.possible_cells() <= batch.height:
-            cells = Combinations(len(factors))
-            cell = cells.add(factors, batch.height)
-            by_cell = {name: addends[name].by(cell, len(cells)) for name in CELL_SUMS}
-            return grouped(cell, cells.columns(), by_cell, by_entry)
+        if _LEAST_ROWS_IN_A_CELL * math.prod(self._shape()) <= batch.height:
+            shape, cell = self._shape(), np.zeros(batch.height, np.int32)
+            for codes, size in zip(factors, shape, strict=True):
+                cell *= size
+                cell += codes
+            by_cell = {name: addends[name].by(cell, math.prod(shape)) for name in CELL_SUMS}
+            own = np.indices(shape).reshape(len(shape), math.prod(shape))
+            return grouped(cell, list(own), by_cell, by_entry)
         # Few rows would share a cell, so each is one.
         by_cell = {name: addends[name].by_row(batch.height) for name in CELL_SUMS}
         chunk = Chunk(
@@ -115,7 +118,9 @@ def grouped(
             return tuple(map(ordered, values))
         return None if values is None else values[order]
 
-    sizes = np.bincount(cell[order], minlength=cells).astype(np.int32)
+    sizes = np.diff(np.searchsorted(cell[order], np.arange(cells + 1, dtype=cell.dtype))).astype(
+        np.int32
+    )
     # One at a time, so that only one array is ever held twice.
     entries = {name: ordered(by_entry.pop(name)) for name in list(by_entry)}
     chunk = Chunk(sizes, tuple(map(small, factors)), **by_cell, **entries)

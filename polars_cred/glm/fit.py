@@ -31,6 +31,8 @@ from polars_cred.protocol import Solution
 
 Advance = Callable[[int], object]
 
+_FEW = 4  # With more entries than this in a cell, the work by cell hardly counts.
+
 
 def solve(spec: Spec, sums: CellSums, kept: Solution | None = None) -> Solution:
     """The sums may be those of a model with more terms. With `kept`, only the levels move."""
@@ -91,7 +93,9 @@ def _set_up(spec: Spec, sums: CellSums, held: ExitStack) -> Fitted:
     blocks = with_multipliers(
         classified.blocks, spec.tariff, sums.cells.layout.covariates, used.store
     )
-    design = Design(blocks, [each.size for each in factors])
+    design = Design(
+        blocks, [each.size for each in factors], _FEW * used.overall.cells < used.overall.entries
+    )
     problem = Problem(used.store, used.overall, design, spec.family, spec.link, factors)
     problem = replace(problem, dispersion=dispersion_bounds(spec))
     if (start := start_of(problem)) is None:

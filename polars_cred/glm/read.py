@@ -117,13 +117,12 @@ class CellLayout:
             **{name: pl.when(USABLE).then(value).otherwise(0.0) for name, value in values.items()},
         )
 
-    def batches(self, source: LocalSource, in_full: bool) -> Iterator[pl.DataFrame]:
-        """The rows of `step`: in `full` batches, or as they come, which saves a copy."""
+    def batches(self, source: LocalSource) -> Iterator[pl.DataFrame]:
+        """The rows of `step`."""
         # Polars turns text into categories on every core, and from Parquet almost for free.
         text = (name for name in self.layout.grain if source.schema[name] == pl.String)
         casts = [column(name).cast(pl.Categorical(pl.Categories.random())) for name in text]
-        read = source.batches if in_full else source.batches_as_they_come
-        return read(lambda frame: self.step(frame.with_columns(casts)))
+        return source.batches_as_they_come(lambda frame: self.step(frame.with_columns(casts)))
 
     def addends(self, batch: pl.DataFrame) -> dict[str, Addends]:
         """What a batch adds to each sum. It holds rows of `step`, or `addable` ones added up."""

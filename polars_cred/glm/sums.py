@@ -15,7 +15,7 @@ import polars as pl
 from polars_cred.glm.accumulator import summed_chunks
 from polars_cred.glm.coder import Keys, RowCoder
 from polars_cred.glm.core.bundles import Bundle, Coding
-from polars_cred.glm.core.chunk import Chunk
+from polars_cred.glm.core.chunk import Chunk, even_slices
 from polars_cred.glm.core.families import Family
 from polars_cred.glm.core.store import LocalStore, Store
 from polars_cred.glm.core.totals import SlotTotals, totals_of
@@ -37,10 +37,23 @@ class Cluster(Protocol):
     """A source that codes and holds a GLM's rows where they are."""
 
     def cell_rows(self, cells: CellLayout) -> Iterator[pl.DataFrame]:
-        """Batches of `addable` rows, added up by their keys."""
+        """Batches of the rows of `step`, or of `addable` ones that were added up by their keys."""
 
     def hold(self, coder: RowCoder) -> Store:
         """Keep the coded rows for repeated passes."""
+
+
+class _LocalRows:
+    def __init__(self, source: Source) -> None:
+        assert isinstance(source, LocalSource)
+        self._source = source
+
+    def cell_rows(self, cells: CellLayout) -> Iterator[pl.DataFrame]:
+        return cells.batches(self._source)
+
+    def hold(self, coder: RowCoder) -> Store:
+        batches = self.cell_rows(coder.cells)
+        return _local(coder.learn(each[at]) for each in batches for at in even_slices(each.height))
 
 
 @dataclass(frozen=True)
@@ -58,19 +71,11 @@ class CellSums:
     def read(cls, source: Source, cells: CellLayout) -> CellSums:
         """One pass over the rows."""
         coder = RowCoder(cells, cells.key_dtypes(source.schema))
-        if isinstance(source, Cluster):
-            rows = source.cell_rows(cells) if cells.summable else None
-            store = source.hold(coder) if rows is None else None
+        rows: Cluster = source if isinstance(source, Cluster) else _LocalRows(source)
+        if cells.summable:
+            sums = _summed(rows.cell_rows(cells), coder)
         else:
-            assert isinstance(source, LocalSource)
-            rows = cells.batches(source, in_full=not cells.summable)
-            pieces = (piece for batch in rows for piece in coder.learn(batch).pieces())
-            store = None if cells.summable else _local(pieces)
-        sums = (
-            _summed(rows or (), coder)
-            if store is None
-            else cls(cells, store, coder.keys(), coder.counts)
-        )
+            sums = cls(cells, rows.hold(coder), coder.keys(), coder.counts)
         try:
             if coder.counts["rows_invalid"]:
                 _report_invalid(source, cells.layout)
@@ -104,8 +109,9 @@ class CellSums:
 
     def frames(self) -> dict[str, pl.DataFrame]:
         """What a fit keeps for `update`: nothing, unless the sums are small."""
-        if (whole := self.whole) is None:
+        if self.whole is None:
             return {}
+        whole = self.whole.as_sums()
         by_entry = {name: getattr(whole, name) for name in self.cells.entry_sums}
         by_cell = {name: getattr(whole, name) for name in CELL_SUMS}
         by_cell |= {f"factor:{at}": each for at, each in enumerate(whole.factors)}
@@ -166,7 +172,7 @@ class CellSums:
     def _as_rows(self, keys: list[pl.DataFrame]) -> Iterator[pl.DataFrame]:
         """Each entry as a row of `CellLayout.addable`; a cell's own sums go with its first."""
         assert isinstance(self.store, LocalStore)
-        for chunk in self.store:
+        for chunk in map(Chunk.as_sums, self.store):
             codes = [*map(chunk.by_entry, chunk.factors), *chunk.levels]
             columns = {name: getattr(chunk, name) for name in self.cells.entry_sums}
             for name in CELL_SUMS:

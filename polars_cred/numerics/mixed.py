@@ -14,10 +14,9 @@ from typing import Any
 
 import numpy as np
 
-from polars_cred.numerics.arrays import Floats, Ints, divide, sum_by
+from polars_cred.numerics.arrays import Floats, Ints, divide
+from polars_cred.numerics.pair_sums import Matrix
 from polars_cred.numerics.symmetric import has_full_rank, solver
-
-Matrix = Any  # Dense or sparse.
 
 DIRECT_SIZE = 2000  # Unknowns outside the largest block, up to which a Cholesky is quick.
 _DIRECT_WORK = 5e7  # Products of sparse entries that eliminating the largest block may take.
@@ -31,20 +30,6 @@ _LEVELS_AT_ONCE = 4096  # Bounds the memory for the variances of the largest blo
 def dense(matrix: Matrix) -> Floats:
     """The same matrix as an array."""
     return matrix if isinstance(matrix, np.ndarray) else np.asarray(matrix.toarray())
-
-
-def shared_weight(first: Ints, second: Ints, weight: Floats, shape: tuple[int, int]) -> Matrix:
-    """The weight that each level of one factor shares with each level of another."""
-    from scipy.sparse import coo_array
-
-    size = shape[0] * shape[1]
-    if size > max(1 << 16, min(_DENSE_VALUES // 2, _DENSE_GAIN * len(weight))):
-        # Unlike a CSR matrix made from its own arrays, this checks its indices.
-        places = first.astype(np.int32), second.astype(np.int32)
-        return coo_array((weight, places), shape=shape).tocsr()
-    codes = np.multiply(first, shape[1], dtype=np.intp)
-    codes += second
-    return sum_by(codes, weight, size).reshape(shape)
 
 
 def stacked(parts: Sequence[Matrix], width: int) -> Matrix:

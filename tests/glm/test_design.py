@@ -11,8 +11,9 @@ from polars_cred.glm.core.bundles import Bundle, CodedChunk, Coding
 from polars_cred.glm.core.credibility import Factor
 from polars_cred.glm.core.design import Block, Design, Penalised
 from polars_cred.glm.core.information import JointInformation
+from polars_cred.glm.core.links import link_of
 from polars_cred.glm.core.orthogonal import Orthogonal
-from polars_cred.numerics.mixed import shared_weight
+from polars_cred.numerics.pair_sums import PairSums
 
 CELLS, ENTRIES = 60, 400
 DOUBLED = Orthogonal(((0,),), np.array([0.5]), np.array([[2.0]]), np.zeros(1)), 0
@@ -62,7 +63,9 @@ def assert_as_dense(random, blocks, sizes, levels):
         CodedChunk(chunk, design.bundles),
     )
     coefficients = random.random(design.size)
-    assert_allclose(chunk.by_entry(coded.predictor(design.values(coefficients))), x @ coefficients)
+    for link in map(link_of, ["identity", "log"]):
+        means = coded.means(design.values(coefficients), link)
+        assert_allclose(chunk.by_entry(means), link.mean(x @ coefficients))
     assert_allclose(design.score(coded.sums(values, list(design.bases))), values @ x, atol=1e-10)
     tables = coded.tables(values, range(len(design.bundles)))
     alone = JointInformation(design, tables)
@@ -106,4 +109,18 @@ def test_factors_too_large_or_too_many_for_a_bundle(sizes):
 @pytest.mark.parametrize("code", [-1, 5000])
 def test_a_code_out_of_range_never_reaches_compiled_code(shape, code):
     with pytest.raises(ValueError, match=r"negative|exceeds|reshape"):
-        shared_weight(np.array([code]), np.array([0]), np.ones(1), shape)
+        PairSums(np.array([code]), np.array([0]), np.ones(1), shape).matrix()
+
+
+@pytest.mark.parametrize("shape", [(3, 4), (300, 400), (3000, 400)], ids=str)
+@pytest.mark.parametrize(
+    "sizes", [[10, 10, 10], [10, 20_000, 0, 130_000, 10], [130_000, 10]], ids=str
+)
+def test_sums_by_pair_add_up_whichever_form_they_take(shape, sizes):
+    random, wanted, parts = np.random.default_rng(0), np.zeros(shape), []
+    for size in sizes:
+        codes, values = tuple(random.integers(n, size=size) for n in shape), random.random(size)
+        np.add.at(wanted, codes, values)
+        parts.append(PairSums(*codes, values, shape))
+    found = sum(parts[1:], parts[0]).matrix()
+    assert_allclose(found if isinstance(found, np.ndarray) else found.toarray(), wanted)

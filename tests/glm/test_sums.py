@@ -78,7 +78,7 @@ def test_order_batches_and_spilling_change_nothing(limits, name, path):
     if path in ("spill", "overflow"):
         limits(store_bytes=0)
     if path == "threads":
-        limits(chunk_entries=7, entries_shared=0)
+        limits(chunk_entries=7)
     if path == "overflow":
         limits(summed_entries=10, rows_summed_at_once=300, summed_cells=2)
     fit = fitted(ROWS.sort("model", "age", descending=True).lazy(), **options)

@@ -11,15 +11,17 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from itertools import combinations_with_replacement
+from typing import Any
 
 import numpy as np
 
 from polars_cred.glm.core.chunk import Chunk, narrowed
+from polars_cred.glm.core.links import Link
 from polars_cred.glm.core.orthogonal import Orthogonal
 from polars_cred.numerics.arrays import Floats, Ints, sum_by
-from polars_cred.numerics.mixed import Matrix, shared_weight
+from polars_cred.numerics.pair_sums import PairSums
 
-Tables = dict[tuple[int, int], Matrix]  # By pair of bundles. A bundle's own is its diagonal.
+Tables = dict[tuple[int, int], Any]  # `PairSums` by pair of bundles, or a bundle's own diagonal.
 Multiplier = tuple[Orthogonal, int] | None  # One of some numeric columns, or 1.
 Times = Callable[[Floats, Multiplier], Floats]
 
@@ -72,7 +74,7 @@ class Bundle:
         return slots
 
 
-def bundled(terms: Sequence[Bundle]) -> tuple[list[Bundle], list[int]]:
+def bundled(terms: Sequence[Bundle], most: int = MOST_CODES) -> tuple[list[Bundle], list[int]]:
     """The bundles, and each term's place among them: the first that has room for it."""
     bundles: list[Bundle] = []
     places = []
@@ -80,7 +82,7 @@ def bundled(terms: Sequence[Bundle]) -> tuple[list[Bundle], list[int]]:
         for place, bundle in enumerate(bundles):
             joint = Bundle(tuple(dict.fromkeys(bundle.codings + term.codings)), term.multiplier)
             by_cell = bundle.level is None and term.level is None
-            if by_cell and bundle.multiplier == term.multiplier and joint.size <= MOST_CODES:
+            if by_cell and bundle.multiplier == term.multiplier and joint.size <= most:
                 bundles[place] = joint
                 break
         else:
@@ -102,26 +104,36 @@ class CodedChunk:
     def _times(self, values: Floats, multiplier: Multiplier) -> Floats:
         if multiplier is None:
             return values
-        return np.asarray(
-            self._chunk.by_entry(values) * self._columns[multiplier[0]][multiplier[1]]
-        )
+        values = values if len(values) == 1 else self._chunk.by_entry(values)
+        return np.asarray(values * self._columns[multiplier[0]][multiplier[1]])
 
-    def predictor(self, values: Sequence[Floats | None]) -> Floats:
-        """The offset, plus each bundle's value at its code times its multiplier."""
-        chunk = self._chunk
-        predictor = np.zeros(len(chunk.sizes))
-        by_entry = [] if chunk.offset is None else [chunk.offset]
+    def means(self, values: Sequence[Floats | None], link: Link) -> Floats:
+        """The inverse link of the offset plus each bundle's value, times its multiplier."""
+        chunk, tables = self._chunk, []
+        rest = [] if chunk.offset is None else [chunk.offset]
         for bundle, codes, table in zip(self._bundles, self.codes, values, strict=True):
-            if table is None:
-                continue
-            if bundle.multiplier is None and bundle.level is None:
-                predictor += table.take(codes)
-            else:
-                by_entry.append(self._times(table.take(codes), bundle.multiplier))
-        for each in by_entry:
-            predictor = chunk.by_entry(predictor)
-            predictor += each
-        return predictor
+            if table is not None and bundle.multiplier is None:
+                tables.append((table, codes))
+            elif table is not None:
+                slopes = table.take(codes) if bundle.codings else table
+                rest.append(self._times(slopes, bundle.multiplier))
+        if link.name != "log":
+            return link.mean(self._joined(np.add, [t.take(codes) for t, codes in tables] + rest))
+        # An exponential for each row costs as much as all the rest of a pass.
+        factors = [link.mean(table).take(codes) for table, codes in tables]
+        if rest:
+            factors.append(link.mean(reduce(np.add, rest)))
+        return self._joined(np.multiply, factors)
+
+    def _joined(self, operation: np.ufunc, parts: Sequence[Floats]) -> Floats:
+        """In the place of the first, which is by cell."""
+        whole = parts[0]
+        for part in parts[1:]:
+            whole = whole if len(part) == len(whole) else self._chunk.by_entry(whole)
+            operation(
+                whole, part if len(part) == len(whole) else self._chunk.by_entry(part), out=whole
+            )
+        return whole
 
     def sums(self, values: Floats, wanted: Sequence[int]) -> dict[int, Floats]:
         """For each of these bundles, the sum by code of the values times its multiplier."""
@@ -134,7 +146,7 @@ class CodedChunk:
 
     def tables(self, values: Floats, wanted: Sequence[int]) -> Tables:
         """For each pair of these bundles, the sums by both codes, with both multipliers."""
-        products, tables = _Products(self._chunk, values, self._times), {}
+        products, tables = _Products(self._chunk, values, self._times), Tables()
         for down, across in combinations_with_replacement(wanted, 2):
             first, second = self._bundles[down], self._bundles[across]
             multipliers = first.multiplier, second.multiplier
@@ -147,7 +159,7 @@ class CodedChunk:
                 for at in (down, across)
             )
             weight = products.of(multipliers, by_cell)
-            tables[down, across] = shared_weight(rows, columns, weight, (first.size, second.size))
+            tables[down, across] = PairSums(rows, columns, weight, (first.size, second.size))
         return tables
 
 

@@ -7,7 +7,8 @@ row, or the sum of the rows that also share a credibility level. Rows without we
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
@@ -16,8 +17,7 @@ from numpy.typing import NDArray
 
 from polars_cred.numerics.arrays import Flags, Floats, Ints
 
-MOST_ENTRIES = 1 << 19  # In a chunk: enough to repay its tables, and its arrays stay in the cache.
-_LEAST_SHARED = 1 << 16  # With fewer entries, a second thread costs more than it saves.
+MOST_ENTRIES = 1 << 17  # In a chunk: enough to repay its tables, and its arrays stay in the cache.
 _BY_CELL = ("sizes", "factors", "raw_weight", "saturated", "constant")
 
 
@@ -42,7 +42,7 @@ class Chunk:
     squares: Floats | None = None  # Σ w y²
     ratios: Floats | None = None  # Σ y, which only Fletcher's dispersion needs.
 
-    @property
+    @cached_property
     def starts(self) -> Ints:
         """Each cell's first entry, and lastly the number of entries."""
         return np.concatenate([[0], np.cumsum(self.sizes, dtype=np.intp)])
@@ -56,6 +56,13 @@ class Chunk:
         if self.squares is None:
             return self.total[entries] ** 2 / self.weight[entries]
         return self.squares[entries]
+
+    def as_sums(self) -> Chunk:
+        """The same, with all that an entry of several rows would have."""
+        if self.count is not None:
+            return self
+        ratios = self.total / self.weight
+        return replace(self, count=self.rows(), squares=self.total * ratios, ratios=ratios)
 
     def by_entry(self, values: NDArray[Any]) -> NDArray[Any]:
         """Values by cell, repeated for each entry. Those by entry stay as they are."""
@@ -82,10 +89,10 @@ class Chunk:
         return Chunk(*(pick(each.name, getattr(self, each.name)) for each in fields(self)))
 
     def pieces(self) -> Iterator[Chunk]:
-        """Views of about `MOST_ENTRIES` at most, in an even number for two cores to share."""
-        entries, starts = len(self.weight), self.starts
-        pieces = 2 * -(-entries // (2 * MOST_ENTRIES)) if entries > _LEAST_SHARED else 1
-        cuts = np.unique(np.searchsorted(starts, np.arange(1, pieces + 1) * entries // pieces))
+        """Views of the size that passes are quickest on."""
+        entries = len(self.weight)
+        starts = self.starts if len(self.sizes) < entries else np.arange(entries + 1)
+        cuts = np.unique(np.searchsorted(starts, [each.stop for each in even_slices(entries)]))
         for first, last in pairwise([0, *cuts]):
             yield self.picked(slice(first, last), slice(starts[first], starts[last]))
 
@@ -97,6 +104,12 @@ class Chunk:
             and self.starts[-1] == len(self.weight)
             and all(((each >= 0) & (each < size)).all() for each, size in codes)
         )
+
+
+def even_slices(entries: int) -> list[slice]:
+    """At least one, and none longer than `MOST_ENTRIES`."""
+    pieces = max(-(-entries // MOST_ENTRIES), 1)
+    return [slice(*ends) for ends in pairwise(at * entries // pieces for at in range(pieces + 1))]
 
 
 def narrowed(codes: Ints, size: int) -> Ints:

@@ -14,9 +14,10 @@ import numpy as np
 
 from polars_cred.glm.core.bundles import MOST_CODES, Bundle, Coding, bundled
 from polars_cred.numerics.arrays import Floats, Ints
-from polars_cred.numerics.mixed import Matrix
+from polars_cred.numerics.pair_sums import Matrix
 
 _MOST_DENSE = 1 << 18  # Values in a bundle's basis of indicators, past which it is kept sparse.
+_MOST_WITH_LEVELS = 1 << 18  # Values in a bundle's table with levels, for it to stay in the cache.
 
 
 @dataclass(frozen=True)
@@ -76,13 +77,21 @@ class Block:
 class Design:
     """The blocks, of which the first is the intercept, beside credibility factors of some sizes."""
 
-    def __init__(self, blocks: Sequence[Block], levels: Sequence[int] = ()) -> None:
+    def __init__(
+        self, blocks: Sequence[Block], levels: Sequence[int] = (), few_cells: bool = False
+    ) -> None:
+        """With `few_cells` a bundle is kept small, since only its tables with levels cost."""
         self.blocks = blocks
         ends = list(accumulate(each.width for each in blocks))
         self.columns = [np.arange(end - b.width, end) for b, end in zip(blocks, ends, strict=True)]
         self.size = ends[-1]
         factors = [Bundle((Coding(at, size),), level=at) for at, size in enumerate(levels)]
-        self.bundles, self._places = bundled([each.codes for each in blocks])
+        most = (
+            min(MOST_CODES, _MOST_WITH_LEVELS // max(levels, default=1))
+            if few_cells
+            else MOST_CODES
+        )
+        self.bundles, self._places = bundled([each.codes for each in blocks], most)
         in_predictor = range(len(self.bundles))
         self.bundles += [each for each in factors if each not in self.bundles]
         self.of_factors = [self.bundles.index(each) for each in factors]

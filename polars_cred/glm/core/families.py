@@ -96,7 +96,9 @@ class PowerFamily(Family):
 
     def kernel(self, weight: Floats, total: Floats, mean: Floats) -> Floats:
         if self.power == 1:
-            return total * np.log(mean) - weight * mean
+            values, claims = -weight * mean, np.flatnonzero(total != 0)
+            values[claims] += total[claims] * np.log(mean[claims])
+            return values
         if self.power == 2:
             return -total / mean - weight * np.log(mean)
         scale = raised(mean, 1 - self.power)

@@ -11,7 +11,8 @@ from polars_cred.glm.core.bundles import Tables
 from polars_cred.glm.core.credibility import Factor
 from polars_cred.glm.core.design import Design
 from polars_cred.numerics.arrays import Flags, Floats, Ints, sum_by
-from polars_cred.numerics.mixed import Gram, Matrix, MixedEquations, dense, stacked
+from polars_cred.numerics.mixed import Gram, MixedEquations, dense, stacked
+from polars_cred.numerics.pair_sums import Matrix
 from polars_cred.numerics.symmetric import independent_columns
 
 _STEP_TOLERANCE = 1e-6  # Of conjugate gradients, for a step that the next one will correct.
@@ -25,7 +26,10 @@ class JointInformation:
     """
 
     def __init__(self, design: Design, tables: Tables, factors: Sequence[Factor] = ()) -> None:
-        self._factors, self._tables, self._bundles = factors, tables, design.of_factors
+        self._factors, self._bundles = factors, design.of_factors
+        self._tables = {
+            (i, j): each if i == j else each.matrix() for (i, j), each in tables.items()
+        }
         widest = None if factors else design.widest()
         bases = {at: each for at, each in design.bases.items() if not widest or at != widest[0]}
         columns = np.concatenate([np.zeros(0, np.intp), *(each for each, _ in bases.values())])

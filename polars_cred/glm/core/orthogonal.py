@@ -52,13 +52,17 @@ class Orthogonal:
         return matrix
 
     @np.errstate(all="ignore")
-    def moments(self, chunk: Chunk) -> tuple[Floats, Floats]:
-        """The weighted products of 1 and the columns; and on rows with claims, Σ w x and Σ w x²."""
-        columns = np.vstack([np.ones(len(chunk.weight)), self.columns(chunk)])
-        weighted, claims = columns * chunk.weight, np.flatnonzero(chunk.total != 0)
-        some = weighted[:, claims]
-        own = np.array([some.sum(axis=1), (some * columns[:, claims]).sum(axis=1)])
-        return np.array([np.einsum("je,e->j", columns, row) for row in weighted]), own
+    def moments(self, chunk: Chunk) -> Floats:
+        """The weighted products of 1 and the columns: on all rows, and on those with claims."""
+        columns, claims = self.columns(chunk), np.flatnonzero(chunk.total != 0)
+        return np.array(
+            [_gram(columns, chunk.weight), _gram(columns[:, claims], chunk.weight[claims])]
+        )
+
+
+def _gram(columns: Floats, weight: Floats) -> Floats:
+    weighted = [weight, *(columns * weight)]
+    return np.array([[each.sum(), *np.einsum("je,e->j", columns, each)] for each in weighted])
 
 
 class NumericOverflowError(Exception):
@@ -77,7 +81,7 @@ def orthogonal(store: Store, products: Sequence[tuple[int, ...]]) -> Orthogonal:
         raise NumericOverflowError(products[int(np.isfinite(norms).argmin())])
     found = replace(found, means=gram[0, 1:] / gram[0, 0])
     for _ in range(_MOST_PASSES):
-        gram, _ = store.fold(found.moments)
+        gram, claims = store.fold(found.moments)
         scale = divide(1.0, np.sqrt(np.diag(gram) / gram[0, 0]))
         unit = gram / gram[0, 0] * scale * scale[:, None]
         np.fill_diagonal(unit, 1 + _SHIFT * size)
@@ -91,12 +95,12 @@ def orthogonal(store: Store, products: Sequence[tuple[int, ...]]) -> Orthogonal:
         found = replace(found, weights=weights, constants=constants)
         if not leant and np.diag(lower).min() ** 2 > _WELL_APART:
             break
-    return _centred_on_claims(found, store.fold(found.moments)[1])
+    return _centred_on_claims(found, step @ claims @ step.T * np.r_[1, kept])
 
 
 def _centred_on_claims(found: Orthogonal, claims: Floats) -> Orthogonal:
     """A far-out row without claims ends with no weight, so it must not set the centre or scale."""
-    means, squares = divide(claims[:, 1:], claims[0, 0])
+    means, squares = divide([claims[0, 1:], np.diag(claims)[1:]], claims[0, 0])
     variance = squares - means**2
     scale = 1 / np.sqrt(np.where(variance > 1e3 * _SHIFT * squares + _ALIASED**2, variance, 1.0))
     constants = (found.constants - means) * scale

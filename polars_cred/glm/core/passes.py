@@ -106,7 +106,7 @@ class Means:
 
     def _rows(self, chunk: Chunk, coded: CodedChunk, observed: bool = False) -> _Rows:
         family, link = self.family, self.link
-        mean = tariff = link.mean(coded.predictor(self.values))
+        mean = tariff = coded.means(self.values, link)
         relativities = [each.take(coded.codes[at]) for at, each in self.relativities.items()]
         for relativity in relativities:
             mean = chunk.by_entry(mean) * relativity
@@ -197,7 +197,7 @@ class Means:
     def remaining(self, chunk: Chunk) -> Tables:
         """The tables of the weights, without the rows whose means have vanished."""
         coded = CodedChunk(chunk, self.bundles)
-        tariff = self.link.mean(coded.predictor(self.values))
+        tariff = coded.means(self.values, self.link)
         weight = _matching(chunk, tariff)[0] * ~self._vanished(chunk, tariff)
         return coded.tables(weight, self.scored)
 

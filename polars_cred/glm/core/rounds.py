@@ -20,6 +20,7 @@ from polars_cred.numerics.arrays import Floats, divide
 from polars_cred.numerics.mixed import MixedEquations
 
 _STALE = 0.05  # How far the point may move before the information is summed again.
+_STALE_FOR_LEVELS = 0.3  # The same where it only says how the factors' own moves combine.
 _STALE_FOR_REML = 2e-3  # The same where the information sets the smoothness or a variance.
 _LEAST_RENEWALS = 3  # Of the information for REML, each of whose updates needs the one before.
 _SHIFTING = 0.7  # A change in a column's log information that says that it is far from settled.
@@ -178,7 +179,7 @@ class Rounds:
         moved = np.abs(point - self._renewed_at).max()
         if self._by_reml:
             return bool(moved > _STALE_FOR_REML or self._renewals < _LEAST_RENEWALS)
-        return bool(moved > _STALE)
+        return bool(moved > (_STALE_FOR_LEVELS if self._estimating else _STALE))
 
     def _renew(self, point: Floats, means: Means, sums: Sums) -> None:
         problem, is_penalised = self._problem, self._penalties.is_penalised
@@ -222,7 +223,12 @@ class Rounds:
             most = _MOST_PENALTY * gram.diagonal[at] if self._by_reml else np.inf
             np.clip(each, damping * gram.diagonal[at], most, out=each)
         penalty = self._information.penalty(own, levels)
-        if not (self._equations and np.allclose(penalty, self._equations.penalty, _STALE, 0)):
+        if not (
+            self._equations
+            and np.allclose(
+                penalty, self._equations.penalty, _STALE if self._by_reml else _STALE_FOR_LEVELS, 0
+            )
+        ):
             self._equations = MixedEquations(gram, penalty)
 
     def _solved(

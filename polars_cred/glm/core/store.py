@@ -9,6 +9,8 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from functools import reduce
 from typing import Any, Protocol, TypeVar
 
+import numpy as np
+
 from polars_cred.glm.core.chunk import Chunk
 from polars_cred.numerics.scratch import ScratchFile
 
@@ -16,6 +18,8 @@ TotalsT = TypeVar("TotalsT")
 _Places = list[tuple[int, int]]  # The offset and size of a chunk's pickle, then of its arrays.
 
 MEMORY_BYTES = 1 << 30  # Chunks past this go to a temporary file.
+_AHEAD = 3  # Chunks for each thread, so that none waits while the results are added up.
+_WORKING_BYTES = 1 << 24  # What a pass needs for one chunk.
 
 
 class Store(Protocol):
@@ -47,6 +51,9 @@ class LocalStore:
     def __init__(self, chunks: Iterable[Chunk], threads: int = 1, spills: bool = True) -> None:
         self._chunks: list[Chunk | _Places] = []
         self._file, self._threads, self._pool = ScratchFile(), threads, ThreadPoolExecutor(threads)
+        # glibc keeps twice the largest block that was freed. Otherwise every pass would hand its
+        # working arrays back to the system, and take twice as long.
+        np.empty(_WORKING_BYTES, np.uint8)
         size = 0
         try:
             for chunk in chunks:
@@ -77,7 +84,7 @@ class LocalStore:
         running: deque[Future[TotalsT]] = deque()
         for held in self._chunks:
             running.append(self._pool.submit(lambda each: function(self._opened(each)), held))
-            if len(running) > self._threads:
+            if len(running) > _AHEAD * self._threads:
                 yield running.popleft().result()
         while running:
             yield running.popleft().result()

@@ -34,6 +34,8 @@ class Overall(NamedTuple):
     saturated: float
     constant: float
     offset: float  # Times the weight.
+    cells: float
+    entries: float
 
 
 def totals_of(store: Store, terms: Sequence[Bundle]) -> tuple[Overall, list[SlotTotals]]:
@@ -60,7 +62,12 @@ def _chunk_totals(bundles: Sequence[Bundle], chunk: Chunk) -> tuple[Overall, lis
             sums.append(np.array([sum_by(codes, e, bundle.size) for e in by_entry])[[0, 1, 2, 1]])
     offset = np.zeros(1) if chunk.offset is None else chunk.weight * chunk.offset
     rest = chunk.squares_at(), chunk.saturated, chunk.constant, offset
-    return Overall(*(float(each.sum()) for each in (*by_cell, *rest))), sums
+    overall = [
+        *(float(each.sum()) for each in (*by_cell, *rest)),
+        len(chunk.sizes),
+        len(chunk.weight),
+    ]
+    return Overall(*overall), sums
 
 
 def without(store: Store, left_out: Sequence[tuple[Bundle, Flags]]) -> Store:

@@ -9,7 +9,8 @@ import numpy as np
 
 from polars_cred.models.crossed.henderson import Table
 from polars_cred.numerics.arrays import Floats
-from polars_cred.numerics.mixed import Gram, Matrix, MixedEquations, shared_weight
+from polars_cred.numerics.mixed import Gram, MixedEquations
+from polars_cred.numerics.pair_sums import Matrix, PairSums
 
 # A k of 0 makes the equations singular, so they are solved with this share of each level's weight
 # in its place, and the answer is refined against the true ones.
@@ -38,7 +39,7 @@ def additive_effects(
         if first == 0:
             return diagonals[second - 1][None, :][:fixed]
         shape = table.sizes[first - 1], table.sizes[second - 1]
-        return shared_weight(codes[first - 1], codes[second - 1], weight, shape)
+        return PairSums(codes[first - 1], codes[second - 1], weight, shape).matrix()
 
     gram = Gram(np.full((fixed, fixed), weight.sum()), diagonals, cross)
     penalty = np.repeat([0.0, *k], [fixed, *table.sizes])
