@@ -85,6 +85,7 @@ class Design:
         ends = list(accumulate(each.width for each in blocks))
         self.columns = [np.arange(end - b.width, end) for b, end in zip(blocks, ends, strict=True)]
         self.size = ends[-1]
+        self.is_numeric = np.repeat([bool(b.codes.multiplier) for b in blocks], np.diff([0, *ends]))
         factors = [Bundle((Coding(at, size),), level=at) for at, size in enumerate(levels)]
         most = (
             min(MOST_CODES, _MOST_WITH_LEVELS // max(levels, default=1))

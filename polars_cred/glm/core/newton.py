@@ -48,7 +48,8 @@ def newton(
         if here.size < tolerance:
             return point + here.move, True
         climbs = not math.isnan(here.objective)
-        earlier = [] if here.is_new else history[-_MEMORY:]
+        # The first step starts far from where the variances settle, and would mislead.
+        earlier = [] if here.is_new or rounds <= 2 else history[-_MEMORY:]
         history = [*earlier, (point, here.move)] if pace.may_accelerate(here.size, rounds) else []
         accelerated = len(history) > 1
         leap = _extrapolated(history, pace.damping) if accelerated else pace.damping * here.move

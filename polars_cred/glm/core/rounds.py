@@ -21,9 +21,10 @@ from polars_cred.numerics.mixed import MixedEquations
 
 _STALE = 0.05  # How far the point may move before the information is summed again.
 _STALE_FOR_LEVELS = 0.3  # The same where it only says how the factors' own moves combine.
+_STALE_PENALTY = 0.3  # The share by which a penalty may move before the equations are made again.
 _STALE_FOR_REML = 2e-3  # The same where the information sets the smoothness or a variance.
 _LEAST_RENEWALS = 3  # Of the information for REML, each of whose updates needs the one before.
-_SHIFTING = 0.7  # A change in a column's log information that says that it is far from settled.
+_SHIFTING = 0.7  # A change in a numeric column's log information: a far-out row still rules it.
 _ROUNDING = 1e-12  # Of the objective, as a share of its terms.
 _STALLED = 1e-20  # Of the information: steps that gain less, and do not shorten, are rounding.
 _SETTLED = 1e-13  # Moves this short are rounding.
@@ -142,7 +143,7 @@ class Rounds:
             / self._unit
         )
         largest_change = float(np.abs(np.concatenate([alone, *moves, drift])).max())
-        self._factorise(penalty, float(np.clip(largest_change / 10, _LEAST_DAMPING, _MOST_DAMPING)))
+        self._factorise(penalty, float(np.clip(largest_change**2, _LEAST_DAMPING, _MOST_DAMPING)))
         if renews and self._by_reml:
             self._update_smoothness(bare_score, coefficients, moves)
         change, steps, shifts = self._solved(bare_score, coefficients, moves)
@@ -192,7 +193,9 @@ class Rounds:
         )
         before, self._diagonal = self._diagonal, self._information.diagonal
         change = np.inf if before is None else np.abs(np.log(divide(self._diagonal, before, 1.0)))
-        self._is_shifting = not self._estimating and bool(np.max(change) > _SHIFTING)
+        self._is_shifting = not self._estimating and bool(
+            ((change > _SHIFTING) & problem.design.is_numeric).any()
+        )
         if missing := len(self._penalties.matrix) - len(self._smoothness):
             first = reml.FIRST_SMOOTHNESS * self._smoothing_dispersion / self._unit**2
             self._smoothness = np.append(self._smoothness, np.full(missing, first))
@@ -223,12 +226,8 @@ class Rounds:
             most = _MOST_PENALTY * gram.diagonal[at] if self._by_reml else np.inf
             np.clip(each, damping * gram.diagonal[at], most, out=each)
         penalty = self._information.penalty(own, levels)
-        if not (
-            self._equations
-            and np.allclose(
-                penalty, self._equations.penalty, _STALE if self._by_reml else _STALE_FOR_LEVELS, 0
-            )
-        ):
+        slack = _STALE if self._by_reml else _STALE_PENALTY
+        if not (self._equations and np.allclose(penalty, self._equations.penalty, slack, 0)):
             self._equations = MixedEquations(gram, penalty)
 
     def _solved(
