@@ -180,6 +180,8 @@ class Rounds:
         moved = np.abs(point - self._renewed_at).max()
         if self._by_reml:
             return bool(moved > _STALE_FOR_REML or self._renewals < _LEAST_RENEWALS)
+        if not self._problem.link.multiplies:
+            return True  # A short step may be a long way for a small mean.
         return bool(moved > (_STALE_FOR_LEVELS if self._estimating else _STALE))
 
     def _renew(self, point: Floats, means: Means, sums: Sums) -> None:
