@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from polars_cred.numerics.arrays import Flags, Ints, blocks
 
-# A direct table is quicker than hashing, and is used while it stays this small.
-_ALWAYS_DIRECT, _NEVER_DIRECT, _SLOTS_PER_VALUE = 1 << 18, 1 << 26, 64
+_ALWAYS_DIRECT = 1 << 18  # Slots. A direct table is quicker than hashing, while it is this small,
+_SLOTS_PER_VALUE = 64  # or has at most this many for each value,
+_NEVER_DIRECT = 1 << 26  # up to 256 MB.
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # Fibonacci hashing: the product's top bits are the slot.
 
 
@@ -181,11 +183,14 @@ class Combinations:
         for position, (members, _) in enumerate(self._stages):
             if position:
                 packed = code(self._stages[position - 1][1], packed).astype(np.int64)
+            # In 32 bits where they will do, since NumPy is slow to add integers of two sizes.
+            is_small = not position and math.prod(self._widths[at] for at in members) < 1 << 31
             for block in blocks(len(packed)):
-                digits = packed[block]
+                digits = packed[block].astype(np.int32) if is_small else packed[block]
                 for column in members:
                     digits *= self._widths[column]
                     digits += columns[column][block]
+                packed[block] = digits
         return packed
 
     def find(self, columns: Sequence[Ints], rows: int) -> Ints:

@@ -19,7 +19,7 @@ from polars_cred.numerics.arrays import Floats
 from polars_cred.numerics.mixed import MixedEquations
 from polars_cred.numerics.symmetric import solver
 
-_ROUGH = 0.3  # Close enough for the tariff that credibility and smoothing start from.
+_ROUGH = 0.1  # Close enough for the tariff that credibility and smoothing start from.
 _MOST_TRIES = 40  # To lower the starting level until every mean is possible.
 _LEAST_PENALTY = 3e-11  # Of a level's weight, since full credibility makes the equations singular.
 _BOUND = 1e-7  # A constraint with less slack than this binds.
