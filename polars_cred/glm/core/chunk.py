@@ -100,7 +100,8 @@ class Chunk:
         """Whether the cells hold the entries, and each factor's codes lie below its size."""
         codes = zip((*self.factors, *self.levels), sizes, strict=True)
         return bool(
-            (self.sizes > 0).all()
+            all(each.dtype.kind == "i" for each in (self.sizes, *self.factors, *self.levels))
+            and (self.sizes > 0).all()
             and self.starts[-1] == len(self.weight)
             and all(((each >= 0) & (each < size)).all() for each, size in codes)
         )

@@ -19,6 +19,7 @@ from polars_cred.numerics.arrays import Flags, Floats, Ints, dot, raised, sum_by
 Information = Literal["expected", "observed", "fisher"] | None
 
 _VANISHED = 1e-8  # A mean this near the edge of its range, as a share of a typical one.
+_NEAR_END = 1e10  # The log link's lowest mean is still multiplied by the factors' relativities.
 _LEAST_OBSERVED = 0.1  # Of the expected information, so that the equations stay definite.
 
 
@@ -116,6 +117,10 @@ class Means:
         if link.name != "log" or family.power != 1:
             slope = link.slope(tariff)
             sensitivity = slope / family.variance(tariff)
+            if link.multiplies and any(each.multiplier for each in self.bundles):
+                # Where a far-out value has carried a mean to the link's end, nothing moves it.
+                ends = link.mean(np.array([-np.inf, np.inf]))
+                sensitivity[(tariff <= _NEAR_END * ends[0]) | (tariff >= ends[1])] = 0
             if relativities:
                 sensitivity = chunk.by_entry(sensitivity)
             score = score * sensitivity
