@@ -57,6 +57,24 @@ def test_a_glm_has_a_sheet_per_factor(path):
     assert_holds(book["model credibility"], fit.tables["model"])
 
 
+def test_a_glm_of_curves_maps_and_pairs_has_every_table(path):
+    terms = [pc.Smooth("age"), pc.Band("bonus", [5]), pc.Group("make", min_weight=150), "use"]
+    place = pc.Spatial("postcode", longitude="lon", latitude="lat", knots=8)
+    pairs, counts = [pc.Shrunk("age", "use")], {"total": "claims", "weight": "exposure"}
+    model = pc.GLM(terms, credibility=[place], interactions=pairs, **counts)
+    fit = pc.datasets.motor(4000, postcodes=20).cred.fit(model)
+    fit.write_excel(path)
+    book = openpyxl.load_workbook(path)
+    for (term,), rows in fit.table.partition_by("term", as_dict=True).items():
+        sheet = book["Base" if term == "intercept" else term.replace(":", "_")]
+        assert_holds(sheet, rows.select(cell.value for cell in sheet[1]))
+    further = {"age": "age bands", "bonus": "bonus bands", "postcode": "postcode credibility"}
+    for name, title in further.items():
+        assert_holds(book[title], fit.tables[name])
+    assert not any(name.endswith("(2)") for name in book.sheetnames)
+    assert_holds(book["Structure"], fit.structure)
+
+
 def test_a_matrix_is_written_by_pair(path):
     fit = fit_of("regression")
     fit.write_excel(path)
@@ -81,7 +99,8 @@ def test_a_key_may_have_any_name(name, path):
     quotes = pl.DataFrame({name: ["a", "new"], "manual": 1.0})
     assert quotes.cred.rate(tariff)["estimate"].to_list() == pytest.approx([2, 1.5])
     tariff.write_excel(path)
-    cells = openpyxl.load_workbook(path).worksheets[3]["B"]
+    book = openpyxl.load_workbook(path)
+    cells = book.worksheets[book.sheetnames.index("Changes") + 1]["B"]
     assert [cell.value for cell in cells] == [name, "a", "b"]
 
 
@@ -175,7 +194,8 @@ def test_a_tariff_shows_its_changes_beside_the_fits(path):
         assert_holds(book[name if name == "zone" else name.title()], table)
     assert_holds(book["=fire 1 Estimates"], fit.table)
     assert [cell.fill.fill_type for cell in book["zone"]["A"][1:]] == [None, "solid"]
-    assert not any(cell.data_type == "f" for sheet in book for row in sheet for cell in row)
+    with_formulas = {s.title for s in book for row in s for cell in row if cell.data_type == "f"}
+    assert with_formulas == {"Quote"}
 
 
 def test_a_missing_extra_names_its_install_command(path, monkeypatch):

@@ -8,6 +8,7 @@ from dataclasses import replace
 import polars as pl
 
 from polars_cred.export import workbook
+from polars_cred.export.contents import PerilFacts
 from polars_cred.export.workbook import Sheet
 from polars_cred.glm.model import GLM
 from polars_cred.protocol import steps_of
@@ -19,16 +20,24 @@ _RATE = (
     "factor's adjustment. Where it has a base_rate, that equals the base_rate times each factor's "
     "relativity, times any prior and numeric terms of its fits."
 )
+# What sets a GLM's further table apart from its term's own sheet, by a column that it has.
+_KINDS = {"z": " credibility", "start": " bands", "value": " groups"}
+_FURTHER = (
+    "Loadings multiply it too, and are in the base_rate; so does any cover. The sum then goes "
+    "through any gross_up and limit_change in Changes."
+)
 
 
 def write_fit(fit: Solved, path: PathLike) -> None:
+    """See `Fit.write_excel`."""
     facts = [("model", repr(fit.model)), *fit.solution.statistics.items()]
     workbook.write(path, steps_of(fit.model).title, facts, list(_sheets_of(fit)))
 
 
-def write_tariff(
-    tables: Mapping[str, pl.DataFrame], perils: Mapping[str, Sequence[Solved]], path: PathLike
-) -> None:
+def tariff_sheets(
+    tables: Mapping[str, pl.DataFrame], perils: Sequence[PerilFacts], has_last_steps: bool
+) -> tuple[list[tuple[str, object]], list[Sheet]]:
+    """The facts and the plain tables that programs read: the tariff's, and then each fit's."""
     factors = dict(tables)
     sheets = [
         Sheet("Perils", "The scale and base rate of each peril", factors.pop("perils")),
@@ -37,19 +46,19 @@ def write_tariff(
     for name, table in factors.items():
         about = f"The relativities charged for {name!r}; changed levels are highlighted"
         sheets.append(Sheet(name, about, table, marked=table["adjustment"] != 1))
-    facts: list[tuple[str, object]] = [("rate", _RATE)]
-    for peril, fits in perils.items():
-        for number, fit in enumerate(fits, 1):
-            label = f"{peril}, fit {number}"
+    is_plain = not has_last_steps and not any(each.loadings or each.cover for each in perils)
+    facts: list[tuple[str, object]] = [("rate", _RATE if is_plain else f"{_RATE} {_FURTHER}")]
+    for peril in perils:
+        for part, fit in peril.fits:
+            label = f"{peril.name}, {part}"
             facts.append((label, repr(fit.model)))
             if fit.solution.statistics.get("converged") is False:
                 facts.append((label, "NOT CONVERGED"))
+            short = f"{peril.name[:12]} {part.removeprefix('fit ')[:9]}"
             for sheet in _sheets_of(fit):
                 about = f"{label}, before any change. {sheet.about}"
-                sheets.append(
-                    replace(sheet, name=f"{peril[:12]} {number} {sheet.name}", about=about)
-                )
-    workbook.write(path, "Tariff", facts, sheets)
+                sheets.append(replace(sheet, name=f"{short} {sheet.name}", about=about))
+    return facts, sheets
 
 
 def _sheets_of(fit: Solved) -> Iterator[Sheet]:
@@ -59,7 +68,8 @@ def _sheets_of(fit: Solved) -> Iterator[Sheet]:
     elif not any(map(table.equals, tables.values())):
         yield Sheet("Estimates", "The table of estimates", table)
     for name, each in tables.items():
-        suffix = " credibility" if is_glm and "z" in each.columns else ""
+        kinds = (kind for column, kind in _KINDS.items() if is_glm and column in each.columns)
+        suffix = next(kinds, "")
         yield Sheet(name + suffix, f"The table of {name!r}", each)
     structure = fit.solution.structure
     if structure.height:

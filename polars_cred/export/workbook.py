@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import io
-import math
 import re
 import tempfile
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from functools import cache
@@ -16,17 +15,20 @@ from typing import Any, BinaryIO
 import polars as pl
 
 from polars_cred.errors import CredError, import_extra
+from polars_cred.export.page import HEADER, HIGHLIGHT, Page, set_up_printing, write_value
 from polars_cred.progress import progress
 from polars_cred.storage.atomic import PathLike, replacing
 
-_MOST_ROWS = 1_048_575  # in a sheet of Excel, under the header
+MOST_ROWS = 1_048_575  # in a sheet of Excel, under the header
 _LONGEST_TEXT = 32_767  # in a cell, counted in UTF-16
 _LONGEST_NAME = 31  # of a sheet
-_LARGEST_INTEGER = 10**15 - 1  # Excel keeps 15 digits
+LARGEST_INTEGER = 10**15 - 1  # Excel keeps 15 digits
 _ILLEGAL_IN_NAME = re.compile(r"[\[\]:*?/\\\x00-\x1f\ufffe\uffff]|(?<=_)(?=x[0-9a-fA-F]{4}_)")
 _FIRST_SHEET = "Summary"
 _RESERVED_NAME = "history"  # Excel keeps it for its own sheet of changes
-_HEADER = {"bold": True, "font_color": "white", "bg_color": "#1F3A5F"}
+_LEAST_AMOUNT = 100  # From here on a number is money or a count, and two decimals will do.
+
+Front = tuple[str, Callable[[Page], None]]  # A page's legal name, and what fills it.
 
 
 @dataclass(frozen=True)
@@ -40,17 +42,26 @@ class Sheet:
 
 
 def write(
-    path: PathLike, title: str, facts: Iterable[tuple[str, object]], sheets: Sequence[Sheet]
+    path: PathLike,
+    title: str,
+    facts: Iterable[tuple[str, object]],
+    sheets: Sequence[Sheet],
+    front: Sequence[Front] = (),
 ) -> None:
-    """A first sheet with the facts and a list of the other sheets, then one for each table."""
+    """The `front` pages; then, if there are tables, the facts and contents, and a sheet each."""
     xlsxwriter = import_extra("xlsxwriter", "excel")
-    tables = [_as_cells(sheet) for sheet in sheets]
+    tables = [as_cells(sheet) for sheet in sheets]
     names = legal_names(sheet.name for sheet in sheets)
     with replacing(path) as file, _workbook(xlsxwriter, file) as workbook:
-        writer = _Writer(workbook)
-        with _sheet(xlsxwriter, workbook, _FIRST_SHEET) as cells:
-            contents = zip(names, (sheet.about for sheet in sheets), strict=True)
-            writer.summary(cells, title, facts, contents)
+        style = cache(lambda **properties: workbook.add_format(properties))
+        for name, fill in front:
+            with _sheet(xlsxwriter, workbook, name) as cells:
+                fill(Page(workbook, cells, style))
+        writer = _Writer(style)
+        if sheets:
+            with _sheet(xlsxwriter, workbook, _FIRST_SHEET) as cells:
+                contents = zip(names, (sheet.about for sheet in sheets), strict=True)
+                writer.summary(cells, title, facts, contents)
         for name, table, sheet in zip(names, tables, sheets, strict=True):
             with _sheet(xlsxwriter, workbook, name) as cells:
                 writer.table(cells, table, sheet.marked)
@@ -112,12 +123,12 @@ def _cut(text: str, length: int) -> str:
     return text.encode("utf-16-le")[: 2 * length].decode("utf-16-le", errors="ignore")
 
 
-def _as_cells(sheet: Sheet) -> pl.DataFrame:
+def as_cells(sheet: Sheet) -> pl.DataFrame:
     """The table with text wherever Excel's own types would lose something."""
-    if sheet.table.height > _MOST_ROWS:
+    if sheet.table.height > MOST_ROWS:
         raise CredError(
             f"The table {sheet.name!r} has {sheet.table.height:,} rows, and a sheet of Excel holds "
-            f"{_MOST_ROWS:,} under its header. Write it with write_parquet or write_csv instead."
+            f"{MOST_ROWS:,} under its header. Write it with write_parquet or write_csv instead."
         )
     columns = {}
     for each in sheet.table:
@@ -150,7 +161,7 @@ def _without_loss(values: pl.Series) -> pl.Series:
 
 def _is_native(values: pl.Series) -> bool:
     if values.dtype.is_integer():
-        return bool((values.cast(pl.Float64).abs() <= _LARGEST_INTEGER).all())
+        return bool((values.cast(pl.Float64).abs() <= LARGEST_INTEGER).all())
     return values.dtype in (pl.Float64, pl.Boolean)
 
 
@@ -168,8 +179,8 @@ def _decimals(values: pl.Series) -> int:
 
 
 class _Writer:
-    def __init__(self, workbook: Any) -> None:
-        self._style = cache(lambda **properties: workbook.add_format(properties))
+    def __init__(self, style: Callable[..., Any]) -> None:
+        self._style = style
 
     def summary(
         self,
@@ -179,24 +190,32 @@ class _Writer:
         contents: Iterable[tuple[str, str]],
     ) -> None:
         sheet.hide_gridlines(2)
+        set_up_printing(sheet, landscape=True)
         sheet.set_column(0, 0, _LONGEST_NAME + 3)
         sheet.set_column(1, 1, 100)
-        _write_text(sheet, 0, 0, title, self._style(bold=True, font_size=14))
+        write_value(sheet, 0, 0, title, self._style(bold=True, font_size=14))
         plain = self._style(align="left", valign="top", text_wrap=True)
         header = ("sheet", "holds")
         for row, cells in enumerate([*facts, (None, None), header, *contents], 2):
             for at, value in enumerate(cells):
                 if isinstance(value, str) and _cut(value, _LONGEST_TEXT) != value:
                     value = _cut(value, _LONGEST_TEXT - 20) + "... (cut short)"
-                _write(sheet, row, at, value, self._style(**_HEADER) if cells is header else plain)
+                write_value(
+                    sheet, row, at, value, self._style(**HEADER) if cells is header else plain
+                )
 
     def table(self, sheet: Any, table: pl.DataFrame, marked: pl.Series | None) -> None:
         columns = list(map(_nameless, table))
+        set_up_printing(sheet, landscape=table.width > 6)
+        sheet.set_row(0, 30)  # So that the filter's button lies under a header, not over it.
         for at, (header, values) in enumerate(zip(table.columns, columns, strict=True)):
             longest = values.str.len_chars().max() if values.dtype == pl.String else 12
             width = max(longest if isinstance(longest, int) else 0, len(header) + 3)
             sheet.set_column(at, at, min(width + 2, 60))
-            _write_text(sheet, 0, at, header, self._style(**_HEADER))
+            align = "right" if values.dtype.is_numeric() else "left"
+            write_value(
+                sheet, 0, at, header, self._style(**{**HEADER, "align": align, "valign": "top"})
+            )
         sheet.freeze_panes(1, 0)
         sheet.repeat_rows(0)
         sheet.autofilter(0, 0, table.height, table.width - 1)
@@ -205,10 +224,10 @@ class _Writer:
         highlighted = set() if marked is None else set(marked.arg_true())
         with progress("Writing", "rows") as advance:
             for row, cells in enumerate(table.iter_rows()):
-                fill = {"bg_color": "#FFF2CC"} if row in highlighted else {}
+                fill = HIGHLIGHT if row in highlighted else {}
                 for at, value in enumerate(cells):
                     style = self._style(num_format=_number_format(value, decimals[at]), **fill)
-                    _write(sheet, row + 1, at, value, style)
+                    write_value(sheet, row + 1, at, value, style)
                 advance(1)
 
 
@@ -218,24 +237,5 @@ def _number_format(value: object, decimals: int) -> str:
         return "@" if isinstance(value, str) else "0" if type(value) is int else "General"
     if 0 < abs(value) < 10**-decimals or abs(value) >= 1e9:
         return "0.000E+00"
+    decimals = min(decimals, 2) if abs(value) >= _LEAST_AMOUNT else decimals
     return f"#,##0.{'0' * decimals}".rstrip(".")
-
-
-def _write(sheet: Any, row: int, at: int, value: object, style: Any) -> None:
-    """XlsxWriter's own `write` would turn some text into formulas and links."""
-    if value is None:
-        sheet.write_blank(row, at, None, style)
-    elif isinstance(value, bool):
-        sheet.write_boolean(row, at, value, style)
-    elif isinstance(value, int | float) and math.isfinite(value):
-        sheet.write_number(row, at, value, style)
-    else:
-        _write_text(sheet, row, at, str(value), style)
-
-
-def _write_text(sheet: Any, row: int, at: int, text: str, style: Any) -> None:
-    if text.startswith("<r>") and text.endswith("</r>"):
-        # XlsxWriter 3.2 takes such a string for its own XML, unless it comes in pieces.
-        sheet.write_rich_string(row, at, text[0], text[1], text[2:], style)
-    else:
-        sheet.write_string(row, at, text, style)

@@ -11,7 +11,7 @@ import polars as pl
 
 from polars_cred import options, summary
 from polars_cred.errors import CredError, import_extra
-from polars_cred.export.sheets import write_tariff
+from polars_cred.export.committee import write_tariff
 from polars_cred.fit import Fit, solved_of
 from polars_cred.inputs.source import LocalSource
 from polars_cred.plot.tariffs import TariffPlot
@@ -22,6 +22,7 @@ from polars_cred.storage.atomic import PathLike
 from polars_cred.tariff import edits, views
 from polars_cred.tariff.balance import rebalanced
 from polars_cred.tariff.card import card_of
+from polars_cred.tariff.committee import Policies, contents_of
 from polars_cred.tariff.flat import flat_card
 from polars_cred.tariff.parts import Parts, checked_priors, warn_of_double_counting
 from polars_cred.tariff.perils import perils_of
@@ -241,10 +242,26 @@ class Tariff:
         options.require_flag("updatable", updatable)
         archive.write(path, "tariff", *self._pricing.saved(updatable))
 
-    def write_excel(self, path: PathLike) -> None:
-        """Write a workbook of the tables, then of each fit. It needs the extra `excel`."""
-        fits = {name: list(map(solved_of, each)) for name, each in self.perils.items()}
-        write_tariff(self.tables, fits, path)
+    def write_excel(
+        self,
+        path: PathLike,
+        *,
+        book: Frame | None = None,
+        proposed: str | None = None,
+        current: str | None = None,
+        weight: str | None = None,
+        title: str = "Tariff",
+        details: bool = True,
+    ) -> None:
+        """Write the committee's pages, and with `details` every table. It needs the extra `excel`.
+
+        `book` has the policies for the totals, with columns named as in `impact`. Without
+        `proposed` they are rated here. `current` defaults to that of `limit_change`.
+        """
+        options.require_flag("details", details)
+        policies = Policies(book, proposed, current, weight)
+        contents = contents_of(self._pricing, lambda: self.card, policies, title)
+        write_tariff(contents, self.tables if details else None, path)
 
     def __repr__(self) -> str:
         return summary.as_text(views.summary_of(self._pricing))
