@@ -55,6 +55,7 @@ LIMITS = {
     "rows_summed_at_once": "glm.accumulator._ROWS_PER_ENTERING",
     "glm_rounds": "glm.core.newton.MOST_ROUNDS",
     "rebalance_bytes": "tariff.balance.MEMORY_BYTES",
+    "cells_in_a_grid": "tariff.coded.MOST_IN_A_GRID",
     "sqlite_joins": "tariff.sql.MOST_SQLITE_JOINS",
 }
 

@@ -79,7 +79,9 @@ def _rated(
     require_numbers(source, weights)
     # A name longer than any column's, since rows that are rated already may be given.
     check_ratable(source, rater, "".join(source.schema) + "_")
-    read = dict.fromkeys([*columns_read(rater), *weights]) or source.schema.names()[:1]
+    read = (
+        dict.fromkeys([*columns_read(rater, source.schema), *weights]) or source.schema.names()[:1]
+    )
     for batch in source.batches(lambda frame: frame.select(map(column, read))):
         amounts = np.ones(batch.height)
         if weight is not None:

@@ -16,7 +16,6 @@ from polars_cred.tariff.factors import Factor
 from polars_cred.tariff.lookups import Table
 from polars_cred.tariff.parts import Part
 from polars_cred.tariff.perils import Peril
-from polars_cred.tariff.pricing import Pricing
 from polars_cred.tariff.terms import Product, Slope, has_relativities, prior_of
 
 LARGEST_EXPONENT = 700.0  # Past e^±700 a double is about to overflow or vanish.
@@ -33,6 +32,11 @@ class PerilCard:
     priors: Mapping[str, str]  # By part, a column of the rows.
     cover: str | None
 
+    def every_table(self) -> list[Table]:
+        """Those of the factors, and those of the slopes."""
+        slopes = (slope.table for each in self.slopes.values() for slope in each)
+        return [*(table for table, _ in self.tables), *slopes]
+
 
 @dataclass(frozen=True, eq=False)
 class Card:
@@ -42,12 +46,8 @@ class Card:
     charge: Charge
 
 
-def card_of(pricing: Pricing) -> Card:
-    """The card of a tariff. A fit that is no product of lookup tables is an error."""
-    return Card({at: _peril(at, each) for at, each in pricing.perils.items()}, pricing.charge)
-
-
-def _peril(name: str, peril: Peril) -> PerilCard:
+def peril_card(name: str, peril: Peril) -> PerilCard:
+    """A fit that is no product of lookup tables is an error."""
     factors = dict(peril.factors)
     priors: dict[str, str] = {}
     slopes: dict[str, Sequence[Slope]] = {}

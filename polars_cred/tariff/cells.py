@@ -138,21 +138,27 @@ def cells_of(axis: Axis, levels: pl.Series) -> tuple[Cells, Ints]:
 
 def common_cells(parts: Sequence[Cells]) -> Cells:
     """Cells of one column that are fine enough for each to lie within a cell of every part."""
-    first, name = parts[0], parts[0].column
+    first = parts[0]
     if all(_are_alike(first, each) for each in parts[1:]):
         return first
+    finest = finest_cells(parts)
+    if any(each.other >= 0 for each in parts):
+        return _split(first.column, first.dtype, finest.values, finest.bands, has_other=True)
+    return finest
+
+
+def finest_cells(parts: Sequence[Cells]) -> Cells:
+    """A cell for each value that any part lists, and for each band between any of their edges."""
+    first, name = parts[0], parts[0].column
     frames = [each.values.alias(key(name)).to_frame() for each in parts if len(each.values)]
     frames = frames or [first.values.alias(key(name)).to_frame()]
     values = reduce(lambda left, right: pl.concat(unify(left, right, [name])), frames).to_series()
     plain = _plain(name, values)
     edges = [each.bands.edges.to_frame() for each in parts if each.bands is not None]
-    has_other = any(each.other >= 0 for each in parts)
-    if not edges and not has_other:
+    if not edges:
         return plain
-    bands = None
-    if edges:
-        bands = Bands(pl.concat(edges, how="vertical_relaxed").to_series().unique().sort())
-    return _split(name, first.dtype, plain.values, bands, has_other)
+    bands = Bands(pl.concat(edges, how="vertical_relaxed").to_series().unique().sort())
+    return _split(name, first.dtype, plain.values, bands, has_other=False)
 
 
 def _are_alike(first: Cells, second: Cells) -> bool:

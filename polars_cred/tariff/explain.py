@@ -14,7 +14,7 @@ from polars_cred.inputs.source import FrameT, LocalSource, column
 from polars_cred.numerics.arrays import Flags, Floats, Ints
 from polars_cred.rating.rater import Rater, check_ratable, columns_read, read_numbers
 from polars_cred.rating.unseen import Unseen, UnseenKeys
-from polars_cred.tariff.card import Card, PerilCard, card_of
+from polars_cred.tariff.card import Card, PerilCard
 from polars_cred.tariff.cells import text_of
 from polars_cred.tariff.charge import read_cover
 from polars_cred.tariff.lookups import Table
@@ -61,8 +61,8 @@ def explain(frame: FrameT, tariff: Tariff | Fit, *, unseen: Unseen = "complement
         pricing = Pricing(perils_of({"rate": tariff}, None, {}, {}))
     # The rater gives the errors, the warnings and the nulls that `rate` gives.
     rater: Rater = rater_of(tariff)
-    card, policy = card_of(pricing), UnseenKeys(unseen)
-    source = LocalSource(frame)
+    card, policy = pricing.card, UnseenKeys(unseen)
+    source: LocalSource = LocalSource(frame)
     # Longer than any column's name, since rows that are rated already may be given.
     index = "".join(source.schema) + "_"
     check_ratable(source, rater, index)
@@ -80,7 +80,9 @@ def explain(frame: FrameT, tariff: Tariff | Fit, *, unseen: Unseen = "complement
             else steps.with_columns(peril=pl.lit(None, pl.String))
         )
 
-    rows = source.frame.with_row_index(index).select(map(column, [index, *columns_read(rater)]))
+    rows = source.frame.with_row_index(index).select(
+        map(column, [index, *columns_read(rater, source.schema)])
+    )
     if isinstance(frame, pl.DataFrame):
         return in_steps(rows.collect())
     return rows.map_batches(

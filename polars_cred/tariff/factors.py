@@ -29,7 +29,7 @@ class Factor:
     fitted: Floats  # (levels,) With the base level's 1 from a fit that has no rate there.
     relativity: Floats  # (levels,) After the changes.
     rated: Flags  # (levels,) False where only unseen="base" gives a rate.
-    seen: Flags  # (levels,) Whether every fit lists it.
+    seen: Flags  # (levels,) Whether every fit surely saw all that falls into it.
     # What the caps so far amount to, for levels that no fit saw.
     lower: float = -math.inf
     upper: float = math.inf
@@ -47,6 +47,9 @@ class Factor:
             parts, found = parts[:, ~unmapped], found[:, ~unmapped]
         heights = np.array([[term.table.layers[0].height] for term in terms])
         seen = np.asarray(((found >= 0) & (found < heights)).all(0))
+        for name, own in (each for term in terms for each in term.table.cells.items()):
+            if own.other >= 0:  # It takes values that the fit never saw.
+                seen &= cells[name].within(own).take(levels.codes[name]) != own.other
         fitted, rated = _product(parts), ~np.isnan(parts.sum(0))
         return cls(tuple(terms), cells, levels, fitted, fitted, rated, seen)
 

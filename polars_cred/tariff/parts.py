@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from numbers import Real
 from typing import Any
@@ -12,7 +12,8 @@ from typing import Any
 from polars_cred.errors import CredError, listed, warn
 from polars_cred.fit import Fit, solved_of
 from polars_cred.options import require_number
-from polars_cred.tariff.terms import Places, Product, has_relativities, prior_of, product_of
+from polars_cred.tariff.gazetteer import Gazetteer, Map
+from polars_cred.tariff.terms import Product, has_relativities, prior_of, product_of
 
 Parts = Fit | float | Sequence[Fit | float] | Mapping[str, Fit | float]
 
@@ -24,11 +25,15 @@ class Part:
     name: str
     fit: Fit
     prior: Part | None = None  # What fills its `prior=` column, from `priors=`.
-    places: Places = field(default_factory=dict)
+    places: Mapping[Map, Gazetteer] = field(default_factory=dict)
 
     @cached_property
     def product(self) -> Product | None:
         return product_of(self.fit, self.places)
+
+    def on(self, places: Mapping[Map, Gazetteer]) -> Part:
+        """With these places on its maps."""
+        return replace(self, prior=self.prior and self.prior.on(places), places=places)
 
     def with_priors(self) -> Iterator[Part]:
         """This part, after those that fill its prior."""
@@ -44,7 +49,7 @@ class Part:
 
 
 def parts_of(
-    peril: object, given: Parts, priors: Mapping[str, Fit], places: Places
+    peril: object, given: Parts, priors: Mapping[str, Fit]
 ) -> tuple[tuple[Part, ...], dict[str, float]]:
     """A peril's fits, and its loadings by name."""
     if not isinstance(peril, str) or not peril:
@@ -67,7 +72,7 @@ def parts_of(
             loadings[name] = float(each)
         else:
             _require_fit(f"Peril {peril!r}", each)
-            parts.append(_part(name, each, priors, places))
+            parts.append(_part(name, each, priors))
     return tuple(parts), loadings
 
 
@@ -84,19 +89,17 @@ def _numbered(given: object) -> dict[str, Any]:
     return named
 
 
-def _part(
-    name: str, fit: Fit, priors: Mapping[str, Fit], places: Places, filling: tuple[str, ...] = ()
-) -> Part:
+def _part(name: str, fit: Fit, priors: Mapping[str, Fit], filling: tuple[str, ...] = ()) -> Part:
     column = prior_of(fit)
     if column is None or column not in priors:
-        return Part(name, fit, None, places)
+        return Part(name, fit)
     if column in filling:
         raise CredError(
             f"priors= fills {column!r} from a fit that itself needs {column!r}. Give the fit that "
             "the column came from."
         )
-    prior = _part(f"prior {column}", priors[column], priors, places, (*filling, column))
-    return Part(name, fit, prior, places)
+    prior = _part(f"prior {column}", priors[column], priors, (*filling, column))
+    return Part(name, fit, prior)
 
 
 def _require_fit(owner: str, fit: object) -> None:

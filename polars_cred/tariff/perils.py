@@ -5,14 +5,15 @@ from __future__ import annotations
 import math
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from polars_cred.errors import CredError, listed
 from polars_cred.fit import Fit
 from polars_cred.options import require_choice, require_name, term_name
 from polars_cred.tariff.factors import Factor
+from polars_cred.tariff.gazetteer import Places, gazetteers_of
 from polars_cred.tariff.parts import Part, Parts, parts_of, require_used
-from polars_cred.tariff.terms import Places, Product, Term, has_relativities
+from polars_cred.tariff.terms import Product, Term, has_relativities
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +33,10 @@ class Peril:
     @property
     def loading(self) -> float:
         return math.prod(self.loadings.values(), start=1.0)
+
+    def every_part(self) -> list[Part]:
+        """The parts, and those that fill their priors."""
+        return [each for part in self.parts for each in part.with_priors()]
 
     def multiplied(self) -> list[Part]:
         """The parts, and the priors that multiply into them."""
@@ -68,9 +73,13 @@ def perils_of(
         raise CredError(
             'A Tariff takes a dict of perils, such as {"damage": [frequency_fit, severity_fit]}.'
         )
-    bare = {at: Peril(*parts_of(at, each, priors, places), {}) for at, each in given.items()}
+    bare = {at: Peril(*parts_of(at, each, priors), {}) for at, each in given.items()}
     require_used(priors, [part for peril in bare.values() for part in peril.parts])
     covers = _checked_covers(covers, bare)
+    known = gazetteers_of((part.fit for p in bare.values() for part in p.every_part()), places)
+    bare = {
+        at: replace(p, parts=tuple(part.on(known) for part in p.parts)) for at, p in bare.items()
+    }
     terms = {
         at: [term for _, product in peril.products() for term in product.terms]
         for at, peril in bare.items()

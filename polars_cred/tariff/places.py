@@ -47,7 +47,7 @@ def _read(source: LocalSource, name: str, longitude: str, latitude: str) -> pl.D
 
 
 def _require_sound(places: pl.DataFrame, name: str, longitude: str, latitude: str) -> None:
-    on_globe = (pl.col(key(longitude)).abs() <= 180) & (pl.col(key(latitude)).abs() <= 90)
+    on_globe = pl.col(key(longitude)).is_between(-180, 360) & (pl.col(key(latitude)).abs() <= 90)
     faults = {
         "more than one position": pl.col(key(name)).is_duplicated(),
         "a position off the globe": ~on_globe,

@@ -13,10 +13,11 @@ from polars_cred.errors import CredError
 from polars_cred.fit import Fit, fit_of, solved_of
 from polars_cred.protocol import steps_of
 from polars_cred.storage.fits import restored_fit, saved_fit
+from polars_cred.tariff.card import Card, peril_card
 from polars_cred.tariff.charge import Charge
+from polars_cred.tariff.gazetteer import Places
 from polars_cred.tariff.perils import Peril, perils_of
 from polars_cred.tariff.rater import TariffRater
-from polars_cred.tariff.terms import Places
 
 _CHANGES: dict[str, Any] = {
     "step": pl.Int64,
@@ -41,6 +42,10 @@ class Pricing:
     @cached_property
     def rater(self) -> TariffRater:
         return TariffRater(self.perils, self.charge)
+
+    @cached_property
+    def card(self) -> Card:
+        return Card({at: peril_card(at, each) for at, each in self.perils.items()}, self.charge)
 
     def recorded(
         self,

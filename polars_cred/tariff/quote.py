@@ -19,7 +19,7 @@ from polars_cred.errors import CredError
 from polars_cred.inputs.columns import is_text
 from polars_cred.rating.rater import with_rates
 from polars_cred.rating.unseen import Unseen, UnseenKeys
-from polars_cred.tariff.card import LARGEST_EXPONENT, Card, PerilCard
+from polars_cred.tariff.card import LARGEST_EXPONENT, PerilCard
 from polars_cred.tariff.cells import Cells
 from polars_cred.tariff.charge import Charge
 from polars_cred.tariff.lookups import Table
@@ -39,7 +39,8 @@ class _UnusualError(Exception):
 class Quoter:
     """Quotes by the card, and leaves every unusual policy to `rate`."""
 
-    def __init__(self, pricing: Pricing, card: Card) -> None:
+    def __init__(self, pricing: Pricing) -> None:
+        card = pricing.card
         self._pricing, self._charge = pricing, card.charge
         self._perils = {f"_{name}": _peril(peril) for name, peril in card.perils.items()}
 

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import suppress
+from functools import cached_property
 
 import numpy as np
 import polars as pl
@@ -10,76 +12,112 @@ import polars as pl
 from polars_cred.errors import CredError
 from polars_cred.fit import solved_of
 from polars_cred.inputs.keys import require_matching
-from polars_cred.numerics.arrays import Floats
-from polars_cred.rating.rater import shortcuts_of
+from polars_cred.numerics.arrays import Flags, Floats
+from polars_cred.rating.rater import optional_of, shortcuts_of
 from polars_cred.rating.unseen import UnseenKeys
+from polars_cred.tariff.card import PerilCard, peril_card
 from polars_cred.tariff.charge import Charge, read_cover
+from polars_cred.tariff.coded import CodedPeril, Coder
 from polars_cred.tariff.parts import Part
 from polars_cred.tariff.perils import Peril
 from polars_cred.tariff.terms import prior_of
 
 
 class TariffRater:
-    """The product within each peril, then their sum, then the last steps."""
+    """The product within each peril, then their sum, then the last steps.
+
+    The card gives the rates. The fits judge the rows that are unusual, so that errors, warnings
+    and nulls are theirs, and they rate all the rows of a peril that no card can hold.
+    """
 
     def __init__(self, perils: Mapping[str, Peril], charge: Charge) -> None:
         self._perils, self._charge = perils, charge
-        self._changed = {
-            name: [factor for factor in peril.factors.values() if factor.is_changed]
-            for name, peril in perils.items()
-        }
-        parts = [each for p in perils.values() for part in p.parts for each in part.with_priors()]
-        # A fit may stand in several perils.
-        self._raters = [solved_of(fit).rater for fit in dict.fromkeys(part.fit for part in parts)]
-        numbers = [name for part in parts for name in numbers_read(part)]
+        parts = [each for peril in perils.values() for each in peril.every_part()]
+        raters = [solved_of(part.fit).rater for part in parts]
+        numbers = [name for part in parts for name in _numbers_read(part)]
         own = *(peril.cover for peril in perils.values()), charge.current
         self.numbers = list(dict.fromkeys([*numbers, *(n for n in own if n is not None)]))
+        self.optional = list(dict.fromkeys(n for rater in raters for n in optional_of(rater)))
         self.keys: dict[str, pl.DataType] = {}
-        for name, dtype in (item for rater in self._raters for item in rater.keys.items()):
+        for name, dtype in (item for rater in raters for item in rater.keys.items()):
             if self.keys.get(name, pl.Null) == pl.Null:
                 self.keys[name] = dtype
             require_matching(name, self.keys[name], dtype)
 
+    @cached_property
+    def _coded(self) -> tuple[Coder, dict[str, CodedPeril]]:
+        cards: dict[str, PerilCard] = {}
+        for name, peril in self._perils.items():
+            with suppress(CredError):
+                cards[name] = peril_card(name, peril)
+        coder = Coder(cards)
+        return coder, {name: CodedPeril(card, coder) for name, card in cards.items()}
+
     @property
     def shortcuts(self) -> list[pl.Expr]:
-        return [each for rater in self._raters for each in shortcuts_of(rater)]
+        coder, coded = self._coded
+        rest = (peril for name, peril in self._perils.items() if name not in coded)
+        # A fit may stand in several perils.
+        fits = dict.fromkeys(part.fit for peril in rest for part in peril.every_part())
+        return [*coder.shortcuts, *(e for fit in fits for e in shortcuts_of(solved_of(fit).rater))]
 
     def outputs(self, name: str) -> list[str]:
         return [*(f"{name}_{peril}" for peril in self._perils), name]
 
     def rate(self, batch: pl.DataFrame, unseen: UnseenKeys) -> list[Floats]:
         rates = self.perils(batch, unseen)
-        total = np.sum(rates, axis=0)
+        total = sum(rates[1:], rates[0])
         return [*rates, [total, *self._charge.steps(total, batch).values()][-1]]
 
     def perils(self, batch: pl.DataFrame, unseen: UnseenKeys) -> list[Floats]:
         """Each peril's rates."""
-        rates = []
+        (coder, coded), rates = self._coded, []
+        codes = coder.codes(batch)
         for name, peril in self._perils.items():
-            if peril.cover is None:
-                rates.append(self._covered(name, batch, unseen))
-                continue
-            rate = read_cover(batch, peril.cover, name).copy()
-            if len(held := np.flatnonzero(rate)):
-                rows = batch if len(held) == batch.height else batch.filter(rate > 0)
-                rate[held] *= self._covered(name, rows, unseen)
+            cover = None if peril.cover is None else read_cover(batch, peril.cover, name)
+            held = None if cover is None else cover > 0
+            if name in coded:
+                rate, unusual = coded[name].rate(batch, codes, held, unseen)
+            else:
+                rate = np.full(batch.height, np.nan)
+                unusual = np.ones(batch.height, bool) if held is None else held
+            if unusual.any():
+                rows = np.flatnonzero(_with_context(unusual, held))
+                judged = _by_fits(
+                    name, peril, batch if len(rows) == len(rate) else batch[rows], unseen
+                )
+                rate[rows] = np.where(np.isfinite(rate[rows] + judged), rate[rows], judged)
+            if cover is not None:
+                rate = np.where(cover > 0, rate, 0.0) * cover
             rates.append(rate)
         return rates
 
-    def _covered(self, name: str, batch: pl.DataFrame, unseen: UnseenKeys) -> Floats:
-        peril = self._perils[name]
-        rate = np.full(batch.height, peril.scale * peril.loading)
-        for part in peril.parts:
-            rate *= _rate(name, part, batch, unseen)
-        for factor in self._changed[name]:
-            rate *= factor.adjustments(batch)
-        return rate
+
+def _with_context(unusual: Flags, held: Flags | None) -> Flags:
+    """With a few usual rows, since a fit warns if no row matches, and looks at the last."""
+    usual = ~unusual if held is None else held & ~unusual
+    chosen = unusual.copy()
+    chosen[usual.argmax()] |= usual.any()
+    for ends in slice(2), slice(-2, None):
+        chosen[ends] |= usual[ends]
+    return chosen
 
 
-def numbers_read(part: Part) -> list[str]:
-    """The number columns that a part needs from the rows."""
+def _numbers_read(part: Part) -> list[str]:
     filled = None if part.prior is None else prior_of(part.fit)
     return [name for name in solved_of(part.fit).rater.numbers if name != filled]
+
+
+def _by_fits(name: str, peril: Peril, batch: pl.DataFrame, unseen: UnseenKeys) -> Floats:
+    for places in peril.parts[0].places.values() if peril.parts else ():
+        batch = places.located(batch)
+    rate = np.full(batch.height, peril.scale * peril.loading)
+    for part in peril.parts:
+        rate *= _rate(name, part, batch, unseen)
+    for factor in peril.factors.values():
+        if factor.is_changed:
+            rate *= factor.adjustments(batch)
+    return rate
 
 
 def _rate(peril: str, part: Part, batch: pl.DataFrame, unseen: UnseenKeys) -> Floats:

@@ -87,8 +87,7 @@ class _Query:
     def peril(self, card: PerilCard) -> Sql:
         """NULL wherever `rate` would raise."""
         parts = [self._double(card.base_rate), *map(double, card.loadings.values())]
-        tables = [table for table, _ in card.tables]
-        parts += map(self._looked_up, tables)
+        parts += [self._looked_up(table) for table, _ in card.tables]
         for slopes in card.slopes.values():
             terms = []
             for slope in slopes:
@@ -100,12 +99,13 @@ class _Query:
                     for number, origin in zip(numbers, slope.origins.values(), strict=True)
                 ]
                 terms.append(_chain(exp.Mul, [self._looked_up(slope.table), *distances]))
-                tables.append(slope.table)
             exponent = _chain(exp.Add, terms)
             parts.append(when(_is_below(exponent.copy(), LARGEST_EXPONENT), call("EXP", exponent)))
         parts += [_if_sound(self._number(name, True), exp.GT) for name in card.priors.values()]
         rate = _chain(exp.Mul, parts)
-        checks = (self._check(cells) for table in tables for cells in table.cells.values())
+        checks = (
+            self._check(cells) for table in card.every_table() for cells in table.cells.values()
+        )
         if distinct := list(dict.fromkeys(each for each in checks if each is not None)):
             rate = when(_chain(exp.And, distinct), rate)
         if card.cover is None:

@@ -21,7 +21,6 @@ from polars_cred.storage import archive
 from polars_cred.storage.atomic import PathLike
 from polars_cred.tariff import edits, views
 from polars_cred.tariff.balance import rebalanced
-from polars_cred.tariff.card import card_of
 from polars_cred.tariff.committee import Policies, contents_of
 from polars_cred.tariff.flat import flat_card
 from polars_cred.tariff.parts import Parts, checked_priors, warn_of_double_counting
@@ -113,7 +112,7 @@ class Tariff:
     @property
     def card(self) -> pl.DataFrame:
         """One flat table from which a person can work out any premium. See docs/card.md."""
-        return flat_card(card_of(self._pricing))
+        return flat_card(self._pricing.card)
 
     @property
     def plot(self) -> TariffPlot:
@@ -164,9 +163,11 @@ class Tariff:
     def with_places(self, frame: Frame, *, reason: str | None = None) -> Tariff:
         """List the frame's places, by their coordinates, in the tables of the `Spatial` terms.
 
-        >>> pc.Tariff({"fee": 10}).with_places(pl.DataFrame())
-        Traceback (most recent call last):
-        polars_cred.errors.CredError: This tariff has no map to list places on...
+        >>> place = pc.Spatial("postcode", longitude="lon", latitude="lat")
+        >>> fit = pc.datasets.motor(5000).cred.fit(pc.GLM(credibility=[place], total="claims"))
+        >>> new = pl.DataFrame({"postcode": ["new"], "lon": 7.0, "lat": 47.0})
+        >>> "new" in pc.Tariff({"all": fit}).with_places(new).tables["postcode"]["postcode"]
+        True
         """
         return tariff_of(with_places(self._pricing, LocalSource(frame), reason))
 
@@ -217,7 +218,7 @@ class Tariff:
 
     @cached_property
     def _quoter(self) -> Quoter:
-        return Quoter(self._pricing, card_of(self._pricing))
+        return Quoter(self._pricing)
 
     def to_sql(
         self, table: str | Sequence[str], *, dialect: Dialect, name: str = "estimate"
@@ -231,8 +232,9 @@ class Tariff:
             raise CredError(f"name= takes the new column's name, not {name!r}.")
         import_extra("sqlglot", "sql")
         rater, write = rater_of(self), import_module("polars_cred.tariff.sql").sql_of
-        card = card_of(self._pricing)
-        return str(write(card, table, dialect, rater.outputs(name), columns_read(rater)))
+        return str(
+            write(self._pricing.card, table, dialect, rater.outputs(name), columns_read(rater))
+        )
 
     def save(self, path: PathLike, *, updatable: bool = True) -> None:
         """Write the fits and the changes as one file that `pc.load` opens. The write is atomic.

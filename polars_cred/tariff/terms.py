@@ -11,7 +11,7 @@ import polars as pl
 
 from polars_cred.fit import Fit, solved_of
 from polars_cred.glm.model import GLM, spec_of
-from polars_cred.inputs.keys import key, unify, with_user_names, with_working_names
+from polars_cred.inputs.keys import key, unify, with_user_names
 from polars_cred.inputs.source import column
 from polars_cred.models.crossed import Crossed
 from polars_cred.models.grouped import Grouped
@@ -23,10 +23,9 @@ from polars_cred.rating.groups import GroupRater
 from polars_cred.rating.rater import read_numbers
 from polars_cred.rating.tables import Axis, RatingTable, Surface
 from polars_cred.tariff.cells import cells_of
+from polars_cred.tariff.gazetteer import Gazetteer, Map
 from polars_cred.tariff.lookups import Layer, Table
-from polars_cred.tariff.origins import is_remote, measured_from_origins
-
-Places = Mapping[tuple[str, str, str], pl.DataFrame]  # By place, longitude and latitude column.
+from polars_cred.tariff.origins import columns_of, is_remote, measured_from_origins
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +99,7 @@ def is_one_lookup(fit: Fit) -> bool:
     return isinstance(fit.model, Grouped) and type(solved_of(fit).rater) is GroupRater
 
 
-def product_of(fit: Fit, places: Places) -> Product | None:
+def product_of(fit: Fit, places: Mapping[Map, Gazetteer]) -> Product | None:
     """The fit as a product, if it is one. A map's table gains the `places` that it lacks."""
     if is_one_lookup(fit):
         return Product(1.0, (Term(_hierarchy(fit)),))
@@ -152,11 +151,13 @@ def _of_glm(fit: Fit, tables: Sequence[RatingTable]) -> Product:
     tables, origins = measured_from_origins(tables)
     constant, terms, slopes, has_base_rate = 1.0, [], [], True
     for each in tables:
-        levels = each.levels if each.has_complement else each.levels.drop_nulls("coefficient")
+        # A plain level without a rate is as good as unseen, but a band keeps its place.
+        is_kept = each.has_complement or any(axis.bands for axis in each.axes)
+        levels = each.levels if is_kept else each.levels.drop_nulls("coefficient")
         logs = levels["coefficient"].cast(pl.Float64).to_numpy()
         unseen = 0.0 if each.has_complement and each.surface is None else None
         table = _table(each.name, each.axes, levels, logs, unseen)
-        alike = (other for other in tables if _columns(other) == _columns(each))
+        alike = (other for other in tables if columns_of(other) == columns_of(each))
         varies = {name: origins[name] for other in alike for name in other.numerics}
         remote = bool(varies) and not each.numerics and is_remote(each)
         if each.numerics or remote:
@@ -170,19 +171,12 @@ def _of_glm(fit: Fit, tables: Sequence[RatingTable]) -> Product:
     return Product(constant, tuple(terms), tuple(slopes), has_base_rate)
 
 
-def _columns(table: RatingTable) -> set[str]:
-    return {axis.column for axis in table.axes}
-
-
-def _with_places(table: RatingTable, places: Places) -> RatingTable:
+def _with_places(table: RatingTable, gazetteers: Mapping[Map, Gazetteer]) -> RatingTable:
     if table.surface is None:
         return table
-    name, x, y = columns = table.axes[0].column, table.surface.longitude, table.surface.latitude
-    if columns not in places:
-        return table
-    rows = places[columns]
-    new = with_working_names(rows.select(column(name)), [name]).with_columns(
-        coefficient=table.surface.at(rows[x].to_numpy(), rows[y].to_numpy())
-    )
+    name = table.axes[0].column
+    known = gazetteers[name, table.surface.longitude, table.surface.latitude]
+    heights = table.surface.at(known.longitudes.to_numpy(), known.latitudes.to_numpy())
+    new = known.places.to_frame().with_columns(coefficient=heights)
     both = pl.concat(unify(table.levels.select(new.columns), new, [name]))
     return replace(table, levels=both.unique(key(name), keep="first", maintain_order=True))

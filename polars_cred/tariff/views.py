@@ -98,7 +98,7 @@ def summary_of(pricing: Pricing) -> summary.Summary:
     perils, changes = tables.pop("perils"), tables.pop("changes")
     parts: list[str | tuple[str, pl.DataFrame]] = [f"Tariff of {counted(len(perils), 'peril')}"]
     for name, peril in pricing.perils.items():
-        fits = (each for part in peril.parts for each in part.with_priors())
+        fits = peril.every_part()
         parts += [f"{name!r}, {part.name}: {summary.of_model(part.fit.model)}" for part in fits]
         parts += [f"{name!r}, {part}: times {by:g}" for part, by in peril.loadings.items()]
     parts += [("Perils", perils), *_remote_notes(pricing), *_last_steps(pricing.charge)]

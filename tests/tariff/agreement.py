@@ -26,6 +26,12 @@ def rated_one_by_one(tariff, rows, unseen="complement"):
     return [each for half in halves for each in rated_one_by_one(tariff, half, unseen)]
 
 
+def without_the_map(tariff, rows, expected):
+    """The card has no premium where it hangs on the coordinates: where moving them changes it."""
+    moved = [rated_one_by_one(tariff, rows.with_columns(lon=x, lat=47.0)) for x in (6.0, 7.0)]
+    return [rates if a == b else None for rates, a, b in zip(expected, *moved, strict=True)]
+
+
 def assert_charges(results, expected):
     """Where `rate` raises, nothing is charged."""
     assert len(results) == len(expected)

@@ -3,6 +3,7 @@
 import pickle
 from functools import cache
 
+import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
 
@@ -12,6 +13,7 @@ from tests.tariff.agreement import (
     assert_quotes_and_steps,
     by_the_card,
     rated_one_by_one,
+    without_the_map,
 )
 from tests.tariff.tariffs import MODELS, awkward_rows, random_tariff
 
@@ -27,9 +29,21 @@ def case(seed):
 
 
 @every_seed
+def test_the_rates_are_those_of_the_fits_times_the_adjustments(seed, limits):
+    limits(cells_in_a_grid=[1 << 18, 0][seed % 2])
+    tariff, rows, expected = random_tariff(seed), *case(seed)[1:3]
+    by_the_fits = random_tariff(seed, with_card=False)
+    assert_charges(
+        [each or {"estimate": None} for each in rated_one_by_one(by_the_fits, rows)], expected
+    )
+    sound = rows.filter(pl.Series([each is not None for each in expected])).lazy()
+    assert_charges(sound.cred.rate(tariff).collect().to_dicts(), list(filter(None, expected)))
+
+
+@every_seed
 def test_the_card(seed):
     tariff, rows, expected = case(seed)
-    assert_charges(by_the_card(tariff, rows), expected)
+    assert_charges(by_the_card(tariff, rows), without_the_map(tariff, rows, expected))
 
 
 @every_seed
@@ -42,7 +56,7 @@ def test_quotes_and_explanations(seed):
 @every_seed
 def test_sql(seed, database):
     tariff, rows, expected = case(seed)
-    assert_charges(database(tariff, rows), expected)
+    assert_charges(database(tariff, rows), without_the_map(tariff, rows, expected))
 
 
 @every_seed

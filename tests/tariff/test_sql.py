@@ -16,6 +16,7 @@ from tests.tariff.agreement import (
     assert_quotes_and_steps,
     by_the_card,
     rated_one_by_one,
+    without_the_map,
 )
 from tests.tariff.tariffs import MODELS, awkward_rows, random_tariff
 
@@ -176,7 +177,9 @@ def spark(tmp_path_factory):
 @pytest.mark.parametrize("seed", range(0, len(MODELS), 3))
 def test_random_tariffs_on_spark(seed, spark):
     tariff, rows = random_tariff(seed), awkward_rows(seed)
-    assert_charges(spark(tariff, rows), rated_one_by_one(tariff, rows))
+    assert_charges(
+        spark(tariff, rows), without_the_map(tariff, rows, rated_one_by_one(tariff, rows))
+    )
 
 
 @pytest.mark.spark
