@@ -176,6 +176,11 @@ def _pipelines() -> Iterator[Case]:
         Job("GLM with credibility", "jobs:rate", {"with_glm": True}),
     ]
     yield Case("rate: 100M rows into Parquet", LARGE, rating)
+    billing = [Job("copying as many columns", "premiums:copy"), Job("a tariff", "premiums:rate")]
+    motor = Data(10 * MILLION, form="motor")
+    yield Case("tariff: two perils with curves and a map, 10M rows into Parquet", motor, billing)
+    quoting = [Job(way, "premiums:quote", {"by_rate": way == "rate"}) for way in ("quote", "rate")]
+    yield Case("quote: 1,000 policies one by one, eight fits", motor, quoting)
     refit, update = (
         Job(label, "jobs:update", {"from_scratch": label == "refit"})
         for label in ("refit", "update")

@@ -98,6 +98,14 @@ class Cells:
             return (edges.head(1).to_physical() - 1).cast(edges.dtype)
         return edges.head(1) - edges.head(1).abs() * 1e-6 - 1e-6 if len(edges) else pl.Series([0.0])
 
+    def edges(self, single: bool = False) -> list[Any]:
+        """Where the bands start, for values of the fit's dtype or in `single` precision."""
+        edges = pl.Series([]) if self.bands is None else self.bands.edges
+        if (single or self.dtype == pl.Float32) and edges.dtype == pl.Float64:
+            # The Float32 0.7 lies below the Float64 0.7, yet belongs to the band that starts there.
+            edges = pl.Series(np.minimum(edges.to_numpy(), edges.cast(pl.Float32).to_numpy()))
+        return edges.to_list()
+
     def spellings(self) -> list[tuple[Any, int]]:
         """Each listed value but null as Python holds it, with its cell."""
         values, homes = self.values, self.homes.tolist()

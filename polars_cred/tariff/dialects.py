@@ -92,6 +92,13 @@ class Dialect:
         ]
         return exp.Case(this=kind, ifs=branches, default=self.cast(text, "double"))
 
+    def is_single(self, column: Sql) -> Sql:
+        """Whether a column is of single precision, which SQLite does not have."""
+        is_postgres = self.name == "postgres"
+        kind = self.cast(call("PG_TYPEOF" if is_postgres else "TYPEOF", column), "text")
+        name = exp.Literal.string("real" if is_postgres else "float")
+        return exp.EQ(this=call("LOWER", kind), expression=name)
+
     def key(self, column: Sql, dtype: pl.DataType) -> Sql:
         """A key column in a form that compares exactly: by case, by spaces, and by type."""
         if self.is_sqlite:

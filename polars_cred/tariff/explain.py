@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -37,6 +38,7 @@ class _Step(NamedTuple):
     multiplier: Floats | float
     level: pl.Series | None = None
     shown: Flags | None = None  # The rows that have this step, if not all.
+    beyond: Ints | None = None  # The rows for which the card has no figure, though `rate` has.
 
 
 def explain(frame: FrameT, tariff: Tariff | Fit, *, unseen: Unseen = "complement") -> FrameT:
@@ -105,7 +107,9 @@ def _blocks(
         )
         held, premium = cover > 0, np.zeros(batch.height)
         running = np.ones(int(held.sum()))
-        for step in _steps(peril, batch.filter(held), ~np.isnan(rate[held]), unseen):
+        steps = list(_steps(peril, batch.filter(held), ~np.isnan(rate[held]), unseen))
+        _reconcile(steps, rate[held] / cover[held])
+        for step in steps:
             running = running * step.multiplier
             yield _block(rows[held], name, step, running)
         premium[held] = running * cover[held]
@@ -121,6 +125,15 @@ def _blocks(
         level = text_of(batch[str(card.charge.current)]) if term == "limit" else None
         yield _block(rows, None, _Step(term, ratio, level), after)
         total = after
+
+
+def _reconcile(steps: Sequence[_Step], rates: Floats) -> None:
+    """Rebasing moves some of an interaction to its factors. A row that it lacks must undo that."""
+    for step in reversed(steps):
+        if step.beyond is not None and len(rows := step.beyond):
+            so_far = math.prod(np.broadcast_to(s.multiplier, len(rates))[rows] for s in steps)
+            ratio = np.divide(rates[rows], so_far, out=np.ones(len(rows)), where=so_far != 0)
+            np.asarray(step.multiplier)[rows] *= ratio
 
 
 def _block(rows: Ints, peril: str | None, step: _Step, running: Floats) -> pl.DataFrame:
@@ -149,7 +162,7 @@ def _steps(
         # The card has no figure for these, but the map or unseen="base" has.
         if len(beyond := np.flatnonzero(np.isnan(values) & rated)):
             values[beyond] = factor.charged(batch[beyond])
-        yield _Step(table.name, values, levels)
+        yield _Step(table.name, values, levels, beyond=beyond)
     for slopes in peril.slopes.values():
         yield from _numeric_steps(slopes, batch, rated)
     for name in peril.priors.values():

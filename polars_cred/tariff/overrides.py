@@ -11,6 +11,7 @@ import numpy as np
 import polars as pl
 
 from polars_cred.errors import CredError, listed, shown
+from polars_cred.inputs.columns import is_text
 from polars_cred.inputs.keys import require_matching
 from polars_cred.numerics.arrays import Ints
 from polars_cred.options import require_number
@@ -78,14 +79,16 @@ def _cells_named(factor: Factor, name: str, given: Sequence[Any], where: str) ->
         if not own.is_plain:
             inside = cells.within(own)[:-1]
             groups = pl.DataFrame({"in": inside}).with_row_index().group_by("in").agg("index")
-            labelled |= {own.labels[at]: members for at, members in groups.rows() if at >= 0}
+            for at, members in groups.filter(pl.col("in") >= 0).rows():
+                labelled[own.labels[at]] = sorted({*labelled.get(own.labels[at], ()), *members})
     values = [each for each in given if each not in labelled]
     found = iter(_cells_of(cells, values, where).tolist() if values else [])
     return [labelled[each] if each in labelled else [next(found)] for each in given]
 
 
 def _cells_of(cells: Cells, values: Sequence[Any], where: str) -> Ints:
-    if cells.bands is not None and any(isinstance(each, str) for each in values):
+    is_text_wrong = not (cells.is_plain or is_text(cells.dtype))
+    if is_text_wrong and any(isinstance(each, str) for each in values):
         # A misspelt label is no level, rather than a value of the wrong type.
         return np.array(
             [-1 if isinstance(v, str) else _cells_of(cells, [v], where)[0] for v in values]

@@ -62,7 +62,7 @@ class Quoter:
 
     def _rated(self, values: Values, name: str, unseen: UnseenKeys) -> dict[str, float | None]:
         rater, perils = self._pricing.rater, self._pricing.perils
-        given = {n: v.item() if isinstance(v, np.generic) else v for n, v in values.items()}
+        given = {n: _plain(v) for n, v in values.items()}
         # A peril that the policy does not hold needs none of its columns.
         held = {at: p for at, p in perils.items() if p.cover is None or given.get(p.cover) != 0}
         needed = TariffRater(held, self._charge)
@@ -71,16 +71,31 @@ class Quoter:
         outputs = rater.outputs(name)
         read = {*rater.keys, *rater.numbers}
         columns = [
-            pl.Series(n, [v]) for n, v in given.items() if n in read or _is_plain(n, v, outputs)
+            _series(n, v, rater.keys.get(n))
+            for n, v in given.items()
+            if n in read or _is_plain(n, v, outputs)
         ]
         row = pl.DataFrame(columns) if columns else pl.DataFrame({f"{name} row": [0]})
         rated = with_rates(row, rater, name, unseen)
         return {output: rated[output][0] for output in outputs}
 
 
+def _plain(value: Any) -> Any:
+    return (
+        value.item() if isinstance(value, np.generic) and type(value) is not np.float32 else value
+    )
+
+
+def _series(name: str, value: Any, fitted: pl.DataType | None) -> pl.Series:
+    """A float that came from a Float32 column is one again, which matters on a band's edge."""
+    values = pl.Series(name, [value])
+    is_single = values.dtype == pl.Float64 and fitted == pl.Float32
+    return values.cast(pl.Float32) if is_single and values.cast(pl.Float32)[0] == value else values
+
+
 def _is_plain(name: object, value: object, outputs: list[str]) -> bool:
     """Further columns may be a map's coordinates, or help to name one that is missing."""
-    is_small = isinstance(value, str | float | Decimal) or (
+    is_small = isinstance(value, str | float | np.float32 | Decimal) or (
         type(value) is int and abs(value) < 1e18
     )
     return isinstance(name, str) and name not in outputs and is_small
@@ -167,7 +182,7 @@ def _finder(cells: Cells) -> Callable[[Any], int]:
     types: set[type] = {str} if is_text(dtype) else {dtype.to_python()}
     if dtype.is_float() or (dtype.is_numeric() and cells.bands is not None):
         types |= {int, float}
-    edges = None if cells.bands is None else cells.bands.edges.to_list()
+    edges = None if cells.bands is None else cells.edges()
     outlines = cache(lambda: {_outline(value) for value in known})
 
     def find(value: Any) -> int:

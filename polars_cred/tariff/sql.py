@@ -182,7 +182,10 @@ class _Query:
         """The number of a row's cell."""
         cell = integer(cells.other)
         if cells.bands is not None:
-            cell = self._band(cells, _edges(cells), 0)
+            cell = self._band(cells, cells.edges(), 0)
+            if not self._dialect.is_sqlite and (single := cells.edges(True)) != cells.edges():
+                is_single = self._dialect.is_single(self._column(cells.column))
+                cell = when(is_single, self._band(cells, single, 0), cell)
         if listed := self._listed(cells):
             rows = [[self._dialect.value(v, cells.column), integer(at)] for v, at in listed]
             cell = call(
@@ -228,15 +231,6 @@ class _Query:
             return lambda c: exp.select(field(c)).from_(source.copy()).where(condition).subquery()
         self.joins.append(exp.Join(this=source, on=condition, side="LEFT"))
         return field
-
-
-def _edges(cells: Cells) -> list[object]:
-    assert cells.bands is not None
-    edges = cells.bands.edges
-    if cells.dtype == pl.Float32:
-        # The Float32 0.7 lies below the Float64 0.7, and yet belongs to the band that starts there.
-        edges = pl.Series(np.minimum(edges.to_numpy(), edges.cast(pl.Float32).to_numpy()))
-    return edges.to_list()
 
 
 def _is_below(value: Sql, size: float) -> Sql:

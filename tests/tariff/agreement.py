@@ -27,9 +27,14 @@ def rated_one_by_one(tariff, rows, unseen="complement"):
 
 
 def without_the_map(tariff, rows, expected):
-    """The card has no premium where it hangs on the coordinates: where moving them changes it."""
-    moved = [rated_one_by_one(tariff, rows.with_columns(lon=x, lat=47.0)) for x in (6.0, 7.0)]
-    return [rates if a == b else None for rates, a, b in zip(expected, *moved, strict=True)]
+    """The card has no premium for a place that a peril's map must rate."""
+    for peril in (name for name, fits in tariff.perils.items() if "Spatial(" in repr(fits)):
+        listed = tariff.card.filter(peril=peril, term="postcode")["key_1"].drop_nulls().to_list()
+        expected = [
+            rates if rates and (place in listed or rates[f"estimate_{peril}"] == 0) else None
+            for place, rates in zip(rows["postcode"], expected, strict=True)
+        ]
+    return expected
 
 
 def assert_charges(results, expected):
@@ -97,9 +102,7 @@ def _fits(line, row, text):
                 -math.inf if lower is None else lower,
                 math.inf if upper is None else upper,
             )
-            # By its printed value, as a person reads a Float32.
-            value = float(text[column]) if isinstance(row[column], float) else row[column]
-            if not lower <= _number(value) < upper:
+            if not lower <= _number(row[column]) < upper:
                 return False
     return True
 

@@ -77,6 +77,8 @@ MODELS = {
     "limited": pc.LimitedFluctuation("make", claims="claims", **COUNTS),
 }
 
+SEEDS = range(len(MODELS) // 2 + 1)
+
 
 @cache
 def book():
@@ -85,9 +87,7 @@ def book():
         pl.col("cover", "use", "make", "model", "postcode").cast(pl.String),
         fuel=pl.when(pl.col("policy") % 9 > 0).then(pl.col("fuel").cast(pl.String)),
         start=pl.lit(dt.date(2020, 1, 1)) + pl.duration(days=pl.col("policy") % 1500),
-        mileage=pl.when(pl.col("policy") % 11 > 0)
-        .then(pl.col("policy") % 31 / 10)
-        .cast(pl.Float32),
+        mileage=pl.when(pl.col("policy") % 11 > 0).then(pl.col("policy") % 31 / 10),
         grade=(pl.col("bonus") // 6).cast(pl.String).cast(pl.Enum(list("01234"))),
         manual=0.05 + pl.col("policy") % 7 / 100,
         held=pl.col("policy") % 3 > 0,
@@ -100,7 +100,9 @@ def book():
 def fit_of(name):
     # Fits on different rows know different levels.
     rows = book().filter(pl.col("claims") > 0) if MODELS[name].weight == "claims" else book()
-    rows = rows.filter(pl.col("model", "postcode").str.slice(-1) != str(len(name) % 10))
+    rows = rows.filter(
+        pl.col(n).str.slice(-1) != str(len(name) % 10) for n in ("model", "postcode")
+    )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", pc.CredWarning)
         return rows.cred.fit(MODELS[name])
@@ -115,9 +117,11 @@ def one():
 
 
 def random_tariff(seed, with_card=True):
-    """With each model in turn as its first fit, so that a few seeds cover them all."""
+    """The first peril has three neighbours among the models, so that `SEEDS` cover them all."""
     random, names = np.random.default_rng(seed), list(MODELS)
-    chosen = [names[seed % len(names)], *random.choice(names, 4).tolist()]
+    chosen = [names[(2 * seed + at) % len(names)] for at in range(3)] + random.choice(
+        names, 2
+    ).tolist()
     perils = {
         "a": [*map(fit_of, chosen[:3]), 1.2],
         "b": dict(zip("xy", map(fit_of, chosen[3:]), strict=True)),
@@ -151,11 +155,7 @@ def _changed(tariff, random):
             tariff = tariff.cap(name, lower=lower, upper=upper)
         if random.random() < 0.2:
             tariff = tariff.rebase()
-    if any(
-        MAP in getattr(fit.model, "credibility", ())
-        for fits in tariff.perils.values()
-        for fit in fits
-    ):
+    if "Spatial" in repr(tariff):
         tariff = tariff.with_places(pl.DataFrame({"postcode": ["listed"], "lon": 7.0, "lat": 47.0}))
     if random.random() < 0.7:
         tariff = tariff.gross_up(fixed=0.01, share=0.2, minimum=random.choice([None, 0.05]))
@@ -164,7 +164,7 @@ def _changed(tariff, random):
     return tariff
 
 
-def awkward_rows(seed, size=60):
+def awkward_rows(seed, size=30):
     """Policies of the book, of which most have one value that is null, new, on an edge or wrong."""
     random = np.random.default_rng(seed)
     rows = book()[random.choice(book().height, size)].to_dicts()

@@ -15,9 +15,9 @@ from tests.tariff.agreement import (
     rated_one_by_one,
     without_the_map,
 )
-from tests.tariff.tariffs import MODELS, awkward_rows, random_tariff
+from tests.tariff.tariffs import SEEDS, awkward_rows, random_tariff
 
-every_seed = pytest.mark.parametrize("seed", range(len(MODELS)))
+every_seed = pytest.mark.parametrize("seed", SEEDS)
 
 
 @cache

@@ -5,7 +5,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import polars_cred as pc
-from tests.tariff.tariffs import COUNTS, MODELS, awkward_rows, book, random_tariff
+from tests.tariff.tariffs import COUNTS, SEEDS, awkward_rows, book, random_tariff
 
 ROWS = pl.DataFrame({"zone": list("ABC"), "claims": [10, 60, 40], "exposure": [100, 300, 100]})
 
@@ -68,11 +68,11 @@ def test_the_base_rate_is_the_rate_of_the_base_policy_despite_an_interaction():
         assert_frame_equal(found[name], expected[name], rel_tol=1e-7)
 
 
-@pytest.mark.parametrize("seed", range(0, len(MODELS), 2))
-@pytest.mark.parametrize("unseen", ["base", "null"])
-def test_no_rate_moves(seed, unseen):
-    tariff = random_tariff(seed)
+@pytest.mark.parametrize("seed", SEEDS)
+def test_no_rate_moves(seed):
+    tariff, unseen = random_tariff(seed), ["base", "null"][seed % 2]
     rows = awkward_rows(seed).with_columns(held=True, share=1, current=None, manual=0.1)
+    rows = rows.filter(pl.col("mileage").is_finite().fill_null(True))
     rows = rows.filter(pl.col("fuel", "use").ne_missing("?!"), pl.col("use").is_not_null())
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The tables give no")

@@ -18,7 +18,7 @@ from tests.tariff.agreement import (
     rated_one_by_one,
     without_the_map,
 )
-from tests.tariff.tariffs import MODELS, awkward_rows, random_tariff
+from tests.tariff.tariffs import SEEDS, awkward_rows, random_tariff
 
 pytestmark = pytest.mark.filterwarnings("ignore::polars_cred.CredWarning")
 
@@ -61,6 +61,27 @@ KEYS = {
     "duration": pl.Series([dt.timedelta(days=30), dt.timedelta(microseconds=-1), dt.timedelta(0)]),
 }
 
+# The second value and the fourth are edges.
+BANDED = {
+    "int64": pl.Series([-1, 0, 2**40 - 1, 2**40]),
+    "float32": pl.Series([0.0999, 0.1, 0.6999, 0.7], dtype=pl.Float32),
+    "float64": pl.Series([np.nextafter(0.1, 0), 0.1, np.nextafter(0.7, 0), 0.7]),
+    "decimal": pl.Series([Decimal(text) for text in ("0.09", "0.10", "0.69", "0.70")]),
+    "date": pl.Series([dt.date(2023, 12, 31), *(dt.date(2024, 1, day) for day in (1, 2, 3))]),
+    "datetime": pl.Series([MOMENTS[0] + dt.timedelta(milliseconds=n) for n in range(4)]),
+}
+BANDED["zoned"] = BANDED["datetime"].dt.replace_time_zone("Asia/Kolkata")
+
+
+def banded(values):
+    rows = pl.DataFrame({"key": values, "cost": [2.0, 3, 3, 5]})
+    edges = [0.1, 0.7] if values.dtype == pl.Float32 else values[1::2].to_list()
+    return pc.Tariff({"all": rows.cred.fit(pc.GLM([pc.Band("key", edges)], ratio="cost"))}), rows
+
+
+def check_edges(database, values):
+    assert [row["estimate"] for row in database(*banded(values))] == pytest.approx([2, 3, 3, 5])
+
 
 def keyed(values, name="key"):
     """A tariff that charges each value but the last its own rate, and rows with them and a null."""
@@ -100,6 +121,17 @@ def test_every_key_dtype_in_sql(kind, database):
             keyed(KEYS[kind])[0].to_sql("quotes", dialect="sqlite")
     else:
         check_keys(database, KEYS[kind])
+
+
+@pytest.mark.parametrize("kind", BANDED)
+def test_values_on_the_edges_of_bands(kind, database):
+    if (database.dialect, kind) != ("sqlite", "float32"):  # It has only doubles.
+        check_edges(database, BANDED[kind])
+    if database.dialect == "sqlite":
+        tariff, rows = banded(BANDED[kind])
+        values = rows["key"].to_numpy() if kind == "float32" else rows["key"]
+        quotes = [tariff.quote({"key": value}) for value in values]
+        assert [each["estimate"] for each in quotes] == pytest.approx([2, 3, 3, 5])
 
 
 @pytest.mark.parametrize("kind", KEYS)
@@ -174,7 +206,7 @@ def spark(tmp_path_factory):
 
 
 @pytest.mark.spark
-@pytest.mark.parametrize("seed", range(0, len(MODELS), 3))
+@pytest.mark.parametrize("seed", SEEDS[::2])
 def test_random_tariffs_on_spark(seed, spark):
     tariff, rows = random_tariff(seed), awkward_rows(seed)
     assert_charges(
@@ -187,5 +219,7 @@ def test_keys_names_and_sizes_on_spark(spark):
     for kind in sorted(set(KEYS) - {"time", "duration", "nanoseconds", "enum", "categorical"}):
         check_keys(spark, KEYS[kind])
     check_keys(spark, KEYS["text"], text="string collate UTF8_LCASE_RTRIM")
+    for values in BANDED.values():
+        check_edges(spark, values)
     check_names(spark)
     check_many_levels(spark)
