@@ -37,6 +37,8 @@ def _in_order(cursor):
 
 
 def _for_sqlite(value):
+    if value != value:
+        return "NaN"  # As a number, it would be stored as NULL.
     if isinstance(value, Decimal):
         return float(value)
     return value.isoformat() if isinstance(value, dt.date) else value

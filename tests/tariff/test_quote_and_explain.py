@@ -29,7 +29,7 @@ def test_a_quote_takes_any_kind_of_number(now):
         ({"zone": ["A"], "held": True, "now": 1}, {}, "cannot be a key"),
         ({"zone": "A", "held": "yes", "now": 1}, {}, "must hold numbers"),
         ({"zone": "A", "held": True, "now": float("nan")}, {}, "such as nan"),
-        (ROWS.row(0, named=True), {"unseen": "bass"}, "Did you mean 'base'"),
+        (ROWS.row(0, named=True), {"unseen": "bass"}, "not 'bass'"),
         (ROWS.row(0, named=True), {"name": ""}, "name= takes"),
     ],
 )
