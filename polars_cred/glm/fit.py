@@ -24,6 +24,7 @@ from polars_cred.glm.state import Extras, SlotValues, term_axes, values_at
 from polars_cred.glm.statistics import dispersion_bounds
 from polars_cred.glm.sums import CellSums
 from polars_cred.glm.terms.slots import Slots
+from polars_cred.glm.threads import one_blas_thread
 from polars_cred.inputs.faults import overflow_message
 from polars_cred.inputs.sums import require_rows
 from polars_cred.progress import progress
@@ -37,7 +38,7 @@ _FEW = 4  # With more entries than this in a cell, the work by cell hardly count
 def solve(spec: Spec, sums: CellSums, kept: Solution | None = None) -> Solution:
     """The sums may be those of a model with more terms. With `kept`, only the levels move."""
     require_rows(sum(sums.counts.values()), sums.counts["count"])
-    with ExitStack() as held, progress("Fitting", "iterations") as advance:
+    with ExitStack() as held, one_blas_thread(), progress("Fitting", "iterations") as advance:
         sums = held.enter_context(sums.narrowed(spec.credibility))
         if kept is not None:
             return solution_of(_kept(spec, sums, kept, held, advance), kept)
