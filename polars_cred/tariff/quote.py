@@ -4,12 +4,10 @@ from __future__ import annotations
 
 import datetime as dt
 import math
-import re
-import unicodedata
 from bisect import bisect_right
 from collections.abc import Callable, Mapping
 from decimal import Decimal
-from functools import cache
+from functools import lru_cache
 from typing import Any, get_args
 
 import numpy as np
@@ -17,6 +15,7 @@ import polars as pl
 
 from polars_cred.errors import CredError
 from polars_cred.inputs.columns import is_text
+from polars_cred.inputs.spelling.pairs import Spellings
 from polars_cred.rating.rater import with_rates
 from polars_cred.rating.unseen import Unseen, UnseenKeys
 from polars_cred.tariff.card import LARGEST_EXPONENT, PerilCard
@@ -29,7 +28,7 @@ from polars_cred.tariff.rater import TariffRater
 Values = Mapping[str, Any]
 _POLICIES = get_args(Unseen)
 _NUMBERS = frozenset({int, float, bool, Decimal})
-_NO_LETTER = re.compile("[^a-z1-9]+")
+_MOST_REMEMBERED = 10_000  # New keys of one column that are known to be no respelling.
 
 
 class _UnusualError(Exception):
@@ -179,25 +178,36 @@ def _finder(cells: Cells) -> Callable[[Any], int]:
     """A function from a value to its cell."""
     dtype, known = cells.dtype, dict(cells.spellings())
     # Python takes True for 1 and Polars does not, so a value must be of the column's own type.
-    types: set[type] = {str} if is_text(dtype) else {dtype.to_python()}
+    types: set[type] = {str if is_text(dtype) else dtype.to_python(), type(None)}
     if dtype.is_float() or (dtype.is_numeric() and cells.bands is not None):
         types |= {int, float}
     edges = None if cells.bands is None else cells.edges()
-    outlines = cache(lambda: {_outline(value) for value in known})
+    is_only_bands = edges is not None and not known
+    spellings = Spellings(cells.values)
+
+    @lru_cache(_MOST_REMEMBERED)
+    def is_new(value: str | int | None) -> bool:
+        """Otherwise it is a known key, respelled, which `rate` warns of."""
+        if isinstance(value, int) and abs(value) >= 2**63:
+            return False
+        values = pl.Series([value], dtype=dtype if value is None else None)
+        suspects = spellings.worth_a_look(values, np.zeros(1, np.intp))
+        return suspects.is_empty() or not Spellings(suspects).pair_with(spellings)
+
+    if cells.values.has_nulls():
+        known[None] = cells.null_cell
 
     def find(value: Any) -> int:
         if type(value) not in types:
-            if value is None:
-                return cells.null_cell
             if isinstance(value, np.integer | np.float64 | np.str_ | np.bool_):
                 return find(value.item())
             raise _UnusualError
         if (cell := known.get(value)) is not None:
             return cell
-        if edges is not None and not known:
+        if edges is not None and is_only_bands and value is not None:
             return _band(edges, value)
-        # `rate` warns of a new key that looks like a known one, and has its own way with floats.
-        if type(value) in (str, int) and edges is None and _outline(value) not in outlines():
+        # `rate` has its own ways of matching floats and times.
+        if edges is None and (value is None or type(value) in (str, int)) and is_new(value):
             return cells.other
         raise _UnusualError
 
@@ -209,10 +219,3 @@ def _band(edges: list[Any], value: Any) -> int:
         return bisect_right(edges, value if isinstance(value, dt.date) else _number(value))
     except TypeError:  # As between a time with a zone and one without.
         raise _UnusualError from None
-
-
-def _outline(value: object) -> object:
-    """What is left of a key however a spreadsheet or an encoding has respelled it."""
-    if not isinstance(value, str):
-        return value
-    return _NO_LETTER.sub("", unicodedata.normalize("NFKC", value).lower())

@@ -109,8 +109,6 @@ def _numbers_read(part: Part) -> list[str]:
 
 
 def _by_fits(name: str, peril: Peril, batch: pl.DataFrame, unseen: UnseenKeys) -> Floats:
-    for places in peril.parts[0].places.values() if peril.parts else ():
-        batch = places.located(batch)
     rate = np.full(batch.height, peril.scale * peril.loading)
     for part in peril.parts:
         rate *= _rate(name, part, batch, unseen)
@@ -124,7 +122,10 @@ def _rate(peril: str, part: Part, batch: pl.DataFrame, unseen: UnseenKeys) -> Fl
     if part.prior is not None:
         prior = _rate(peril, part.prior, batch, unseen)
         batch = batch.with_columns(pl.Series(prior_of(part.fit), prior, nan_to_null=True))
+    rater = solved_of(part.fit).rater
+    for places in part.places.values() if optional_of(rater) else ():
+        batch = places.located(batch)
     try:
-        return solved_of(part.fit).rater.rate(batch, unseen)[0]
+        return rater.rate(batch, unseen)[0]
     except CredError as error:
         raise CredError(f"Peril {peril!r}, {part.name}: {error}") from None

@@ -170,7 +170,8 @@ def _with_pairs_centred(peril: Peril, bases: Mapping[str, int]) -> dict[str, Fac
 
 def warn_of_different_bases(name: str, factors: Mapping[str, Factor]) -> None:
     """One relativity means one thing in several perils only if it is relative to one level."""
-    if len(factors) < 2 or not _has_base(factors):
+    first, *others = factors.values()
+    if all(np.array_equal(first.fitted, each.fitted) for each in others) or not _has_base(factors):
         return
     ones = {
         at: each.rated & (np.minimum(abs(each.fitted - 1), abs(each.relativity - 1)) < _ROUNDING)
