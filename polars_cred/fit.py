@@ -125,8 +125,8 @@ class Fit:
         if not self._solved.sums:
             raise CredError(
                 "This fit holds no sums to update: its rows cannot be summed small, as with "
-                "numeric terms, crossed credibility factors, a binomial prior or millions of "
-                "tariff cells. Fit the old and new rows together."
+                "numeric terms, crossed credibility factors, a binomial prior, an estimated power "
+                "or millions of tariff cells. Fit the old and new rows together."
             )
         steps, source = steps_of(self.model), LocalSource(frame)
         with (

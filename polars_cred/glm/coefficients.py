@@ -117,8 +117,15 @@ def judged(spec: Spec, slots: Slots) -> tuple[Floats, Flags]:
     values, fixed = np.zeros(slots.size), np.zeros(slots.size, bool)
     # An interaction would undo the judgement, so a fixed level takes no part in any.
     for dimension, codes in zip(slots.dimensions, slots.levels, strict=True):
-        for level, relativity in spec.fixed.get(dimension.axis.column, {}).items():
-            at = codes == dimension.code_of("fixed", level)
+        name, named = dimension.axis.column, dict[int, object]()
+        for level, relativity in spec.fixed.get(name, {}).items():
+            code = dimension.code_of("fixed", level)
+            if spec.fixed[name][named.setdefault(code, level)] != relativity:
+                raise CredError(
+                    f"fixed= gives {shown(named[code])} and {shown(level)} two relativities, but "
+                    f"both are the level {shown(dimension.shown[code])} of {name!r}. Give one."
+                )
+            at = codes == code
             values[at], fixed[at] = np.log(relativity) * slots.term.has_base, True
     return values, fixed
 

@@ -124,14 +124,11 @@ class GLM(OneResponse):
         super().__post_init__()
 
     def __repr__(self) -> str:
-        # Here the default is another, so this one must be spelled out.
-        chosen = ", estimator='moments'" if self._smooths and self.estimator == "moments" else ""
-        text = (
-            super().__repr__().replace(", estimator='reml'", "")
-            if self._smooths
-            else super().__repr__()
-        )
-        return f"{text[:-1]}{chosen})"
+        # Beside a penalised term the default estimator is another.
+        text = super().__repr__()
+        if self._smooths and self.estimator == "moments":
+            return f"{text[:-1]}, estimator='moments')"
+        return text.replace(", estimator='reml'", "") if self._smooths else text
 
     @property
     def _terms(self) -> list[Term]:
@@ -211,7 +208,8 @@ class GLM(OneResponse):
                 raise CredError(f"{option}= takes a dict by factor, not {by_factor!r}.")
             for name in set(by_factor or ()) - {each.name for each in spec.terms if each.has_base}:
                 raise CredError(
-                    f"{option}= names {name!r}, which is not among the ordinary factors."
+                    f"{option}= names {name!r}, which is not among the ordinary factors: the "
+                    "columns, Bands and Groups in factors=."
                 )
         for name, relativities in (self.fixed or {}).items():
             if not isinstance(relativities, Mapping):

@@ -12,6 +12,7 @@ from polars_cred.glm.places import read_places
 from polars_cred.glm.read import CellLayout
 from polars_cred.glm.spec import Spec
 from polars_cred.glm.sums import CellSums
+from polars_cred.inputs.keys import can_match
 from polars_cred.inputs.source import Source
 from polars_cred.levels.bands import Bands
 
@@ -41,17 +42,23 @@ def summarise(
 ) -> CellSums:
     """The sums of the rows, in the bands of the sums that they are `like`, if any."""
     check_source(spec, source)
-    bands = _bands(spec, source) if like is None else dict(like.cells.bands)
-    for name, each in bands.items():
-        if each.edges.dtype.is_temporal() != source.schema[name].is_temporal():
-            raise CredError(
-                f"Column {name!r} was banded as {each.edges.dtype}, but is {source.schema[name]} "
-                "here. Cast it first."
-            )
+    bands = _bands(spec, source) if like is None else _bands_as_fitted(spec, source, like)
     places = {
         t.name: read_places(source, t.name, *t.coordinates) for t in spec.terms if t.coordinates
     }
     return replace(CellSums.read(source, cell_layout(spec, bands, split)), places=places)
+
+
+def _bands_as_fitted(spec: Spec, source: Source, sums: CellSums) -> dict[str, Bands]:
+    """New rows must lie on the same scales, in the same order."""
+    for term in (each for each in spec.terms if each.is_ordered or each.name in sums.cells.bands):
+        axis, dtype = sums.axis(term.name), source.schema[term.name]
+        if not (can_match(axis.dtype, dtype) if axis.bands else axis.dtype == dtype):
+            raise CredError(
+                f"Column {term.name!r} was {axis.dtype} in the fit, but is {dtype} here. Cast it "
+                "first, or fit the old and new rows together."
+            )
+    return dict(sums.cells.bands)
 
 
 def _bands(spec: Spec, source: Source) -> dict[str, Bands]:

@@ -37,6 +37,13 @@ def offered_terms(
             )
         terms = terms_from(mains if option in mains else {**mains, option: [given]}, model.link)
         offered += [e for e in terms if e.option == option and e.columns <= set(columns_of(given))]
+    first = {each: each for each in reversed(offered)}
+    for term in offered:
+        if first[term].is_penalised != term.is_penalised:
+            raise CredError(
+                f"{first[term].argument!r} and {term.argument!r} are two forms of one term. Offer "
+                "one, and compare the two models with cross_validate."
+            )
     return list(dict.fromkeys(offered))
 
 

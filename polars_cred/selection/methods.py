@@ -216,11 +216,14 @@ def _factor_names(model: GLM) -> list[str]:
 def _factors_to_check(model: GLM, period: str, factors: Columns | None) -> Sequence[str]:
     if any(period in columns for columns in spec_of(model).credibility):
         raise CredError(f"The period {period!r} is a credibility factor. Take it out of the model.")
-    if any(each.name == period and each.format > 1 for each in terms_of(model)):
-        raise CredError(f"The period {period!r} is banded or grouped. Give it as a plain column.")
+    if any(each.name == period and each.argument != period for each in terms_of(model)):
+        raise CredError(f"The period {period!r} is a band, group or curve. Make it a plain factor.")
     ordinary = [each.name for each in terms_of(model) if each.has_base and each.name != period]
     if not ordinary:
-        raise CredError("The model has no ordinary factor to follow over the periods. Add one.")
+        raise CredError(
+            "The model has no ordinary factor to follow over the periods. Add one, or follow a "
+            "curve's column as a pc.Band."
+        )
     if factors is None:
         return ordinary
     options.require_names("factors", options.frozen(factors), least=1)

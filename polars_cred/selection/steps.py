@@ -52,11 +52,15 @@ class Search:
     def __init__(
         self, model: GLM, scope: Sequence[Term], sums: CellSums, criterion: Criterion
     ) -> None:
-        self._model, self._scope, self._sums, self._criterion = model, scope, sums, criterion
-        self._given = model
+        self._scope, self._sums, self._criterion = scope, sums, criterion
+        self._start, widest = terms_of(model), with_terms(model, scope)
+        if spec_of(widest).estimator != spec_of(model).estimator:
+            # A curve must not get in by the estimator that it brings to the credibility factors.
+            model = widest
+        self._model = self._given = model
         if spec_of(model).estimates_power:
             # Deviances compare only under one power, which the widest model sets.
-            power = Trial.of(with_terms(model, scope), sums, "with every candidate")["power"]
+            power = Trial.of(widest, sums, "with every candidate")["power"]
             self._model = replace(model, power=power)
         self._figures: dict[Chosen, _Figures] = {}
         self._warnings: dict[Chosen, Sequence[str]] = {}
@@ -64,7 +68,7 @@ class Search:
         self._dispersion = self._common_dispersion() if _scales_deviance(model) else None
 
     def walk(self, direction: Direction, kept: Collection[Term]) -> Stepwise:
-        current = frozenset(self._scope if direction == "backward" else terms_of(self._model))
+        current = frozenset(self._scope if direction == "backward" else self._start)
         with progress("Selecting", "models") as advance:
             visited = {current}
             path: list[tuple[object, ...]] = [("start", None, *self._solved(current, advance))]

@@ -67,7 +67,7 @@ def terms_from(arguments: Mapping[str, Any], link: str | None) -> list[Term]:
 
 def _factor(given: str | Band | Group | Smooth, link: str | None) -> Term:
     if isinstance(given, Smooth):
-        return SmoothTerm(given, falls_with_predictor=link == "inverse")
+        return SmoothTerm(given, link)
     if isinstance(given, Band):
         return BandTerm(given)
     return GroupTerm(given) if isinstance(given, Group) else FactorTerm(given, (given,))

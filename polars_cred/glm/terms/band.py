@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import datetime as dt
 import math
+import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 from itertools import pairwise
-from numbers import Real
 from typing import Any
 
+import numpy as np
 import polars as pl
 
 from polars_cred.errors import CredError
@@ -30,8 +31,8 @@ _MOST_BREAKS = 5000  # As many as a GLM may have columns.
 class Band(Argument):
     """An ordinary factor of bands of a number or a date, for a GLM's `factors`.
 
-    Each break starts a band. The first band and the last are open, so every value has a rate.
-    `base=` and `fixed=` name a band by its label, or by a value in it.
+    Each break starts a band. The first band and the last are open. As with any level, a band
+    without claims has no rate. `base=` and `fixed=` name a band by its label, or by a value in it.
 
     Examples
     --------
@@ -49,17 +50,15 @@ class Band(Argument):
 
 
 def checked_breaks(column: str, given: Any) -> tuple[Any, ...]:
-    """Numbers or dates in rising order."""
-    breaks = tuple(given.tolist() if hasattr(given, "tolist") else given) if _is_list(given) else ()
-    numbers = all(isinstance(e, Real | Decimal) and not isinstance(e, bool) for e in breaks)
-    if not 0 < len(breaks) <= _MOST_BREAKS or not (
-        all(map(math.isfinite, breaks))
-        if numbers
-        else isinstance(breaks[0], dt.date) and len(set(map(type, breaks))) == 1
-    ):
+    """Plain numbers or dates in rising order."""
+    is_list = isinstance(given, list | tuple | range | pl.Series) or getattr(given, "ndim", 0) == 1
+    breaks = tuple(map(_plain, given)) if is_list else ()
+    kinds = set(map(_kind, breaks))
+    if len(kinds) != 1 or None in kinds or len(breaks) > _MOST_BREAKS:
         raise CredError(
             f"The breaks of {column!r} must be a list of 1 to {_MOST_BREAKS:,} finite numbers, or "
-            f"of dates, such as [25, 40, 65], not {given!r}. The outer bands are open without them."
+            f"of dates of one kind, such as [25, 40, 65], not {given!r}. The first band and the "
+            "last are open, and need no break."
         )
     for first, second in pairwise(breaks):
         if not first < second:
@@ -70,8 +69,22 @@ def checked_breaks(column: str, given: Any) -> tuple[Any, ...]:
     return breaks
 
 
-def _is_list(given: object) -> bool:
-    return isinstance(given, list | tuple | range | pl.Series) or getattr(given, "ndim", 0) == 1
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.floating):
+        return float(str(value))  # A Float32 stands for the decimal that it prints as.
+    if isinstance(value, np.datetime64) and value.dtype == "M8[ns]":
+        value = value.astype("M8[us]")  # Nanoseconds would come out as an integer.
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _kind(value: Any) -> str | None:
+    """Breaks of one kind can be compared. None is for what cannot be a break."""
+    if isinstance(value, dt.datetime):
+        return "time" if value.tzinfo is None else "time in a zone"
+    if isinstance(value, dt.date):
+        return "date"
+    is_number = isinstance(value, int | float | Decimal) and not isinstance(value, bool)
+    return "number" if is_number and value == value and abs(value) <= sys.float_info.max else None
 
 
 def require_bandable(argument: Any, dtype: pl.DataType, also: str = "") -> None:
@@ -82,8 +95,16 @@ def require_bandable(argument: Any, dtype: pl.DataType, also: str = "") -> None:
             f"pc.{type(argument).__name__} takes numbers or dates{also}, but {column!r} is "
             f"{'text' if is_text(dtype) else dtype}. Cast it, or give it as a plain factor."
         )
-    if argument.breaks is not None and is_date != isinstance(argument.breaks[0], dt.date):
+    if argument.breaks is None:
+        return
+    kind, wanted = _kind(argument.breaks[0]), None
+    if is_date == (kind == "number"):
         wanted = "dates, such as datetime.date(2024, 1, 1)" if is_date else "numbers"
+    elif kind == "time in a zone" and getattr(dtype, "time_zone", None) is None:
+        wanted = "dates or times without a time zone"
+    elif bands_on(argument.breaks, dtype).edges.is_duplicated().any():
+        wanted = "values that it can tell apart"
+    if wanted:
         raise CredError(f"Column {column!r} is {dtype}, so give its breaks as {wanted}.")
 
 
@@ -91,24 +112,30 @@ def bands_on(breaks: Breaks, dtype: pl.DataType) -> Bands:
     """Breaks without a time zone are in the column's."""
     if dtype.is_numeric():
         return Bands(pl.Series([float(str(each)) for each in breaks]))
-    edges = pl.Series(breaks)
     if not isinstance(dtype, pl.Datetime):
         # A day belongs to the band in which it begins.
-        return Bands((edges.cast(pl.Datetime("us")) + dt.timedelta(1, 0, -1)).cast(pl.Date))
-    if getattr(edges.dtype, "time_zone", None) is None:
-        return Bands(edges.cast(pl.Datetime("us")).dt.replace_time_zone(dtype.time_zone))
-    return Bands(edges.cast(pl.Datetime("us", dtype.time_zone)))
+        edges = pl.Series(breaks).cast(pl.Datetime("us")) + dt.timedelta(1, 0, -1)
+        return Bands(edges.cast(pl.Date))
+    if _kind(breaks[0]) == "time in a zone":
+        return Bands(pl.Series(breaks).cast(pl.Datetime("us", dtype.time_zone)))
+    # Where the clocks change, a time comes twice or is skipped.
+    edges = pl.Series(breaks).cast(pl.Datetime("us"))
+    local, later = (
+        each.dt.replace_time_zone(dtype.time_zone, ambiguous="earliest", non_existent="null")
+        for each in (edges, edges.dt.truncate("1h") + dt.timedelta(hours=1))
+    )
+    return Bands(local.fill_null(later))
 
 
-def band_table(axis: Axis, rows: pl.DataFrame) -> pl.DataFrame | None:
-    """Each band from its `start` up to, but without, its `end`."""
+def band_table(axis: Axis, rows: pl.DataFrame) -> pl.DataFrame:
+    """Each band from its `start` up to, but without, its `end`. An Enum's levels have neither."""
+    numbers = "weight", "observed", "coefficient", "relativity", "lower", "upper"
     if axis.bands is None:
-        return None
+        return rows.select("level", *numbers)
     edges, band = axis.bands.edges, rows[key(axis.column)]
     ends = [-math.inf, math.inf] if edges.dtype.is_float() else [None, None]
     outer = pl.Series(edges.name, ends, edges.dtype)
     edges = pl.concat([outer[:1], edges, outer[1:]])
-    numbers = "weight", "observed", "coefficient", "relativity", "lower", "upper"
     start, end = edges.gather(band).alias("start"), edges.gather(band + 1).alias("end")
     return rows.select("level", start, end, *numbers)
 

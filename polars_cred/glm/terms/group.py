@@ -8,12 +8,12 @@ from typing import Any
 
 import polars as pl
 
-from polars_cred.errors import CredError, listed, shown
+from polars_cred.errors import CredError, listed, shown, warn
 from polars_cred.glm.sums import CellSums
 from polars_cred.glm.terms.factor import FactorTerm
 from polars_cred.glm.terms.protocol import Argument
 from polars_cred.inputs.columns import is_text
-from polars_cred.inputs.keys import converted, level_text, require_matching, warn_of_lookalikes
+from polars_cred.inputs.keys import can_match, converted, level_text, warn_of_lookalikes
 from polars_cred.levels.index import Levels
 from polars_cred.options import FrozenDict, frozen, require_number
 from polars_cred.rating.tables import Axis
@@ -33,7 +33,8 @@ class Group(Argument):
     groups
         The levels of each group, by its name. A level that is not named stays as it is.
     min_weight
-        Levels that are not named and weigh less go to "other", as do those that come later.
+        Levels that are not named and weigh less go to "other". If any does, `rate` puts new levels
+        there too.
 
     Examples
     --------
@@ -71,6 +72,11 @@ def _checked(column: str, given: object) -> FrozenDict[str, tuple[Any, ...]]:
         groups[name] = frozen(
             list(levels) if isinstance(levels, list | tuple | range | pl.Series) else [levels]
         )
+        if not groups[name] or any(isinstance(each, tuple | Mapping) for each in groups[name]):
+            raise CredError(
+                f"The group {name!r} of {column!r} takes a list of one or more levels, such as "
+                f'["A", "B"], not {levels!r}.'
+            )
         for level in groups[name]:
             if homes.setdefault(level, name) != name:
                 raise CredError(
@@ -95,8 +101,14 @@ class GroupTerm(FactorTerm):
         try:
             values = pl.Series("value", list(homes), strict=any(isinstance(e, str) for e in homes))
         except (TypeError, OverflowError, pl.exceptions.PolarsError) as error:
-            raise CredError(f"The levels {listed(homes)} must be of one type.") from error
-        require_matching(self.name, dtype, values.dtype)
+            raise CredError(
+                f"The groups of {self.name!r} name {listed(homes)}. Give levels of one type."
+            ) from error
+        if not can_match(dtype, values.dtype):
+            raise CredError(
+                f"Column {self.name!r} is {dtype}, but its groups name {listed(homes)}. Give the "
+                "levels as the column holds them, or cast it."
+            )
         values, foreign = converted(values, pl.String() if is_text(dtype) else dtype)
         return pl.DataFrame([values, pl.Series("level", homes.values(), pl.String)]).filter(
             ~foreign
@@ -109,7 +121,13 @@ class GroupTerm(FactorTerm):
         axis, raw = sums.axis(self.name), sums.keys[self.name,].to_series().alias("value")
         named, least = self._named(axis.dtype), self.argument.min_weight or 0
         own = pl.DataFrame([raw, pl.Series("weight", sums.factor_totals(self.name).raw_weight)])
-        own = own.filter(Levels(named["value"]).find(raw) < 0).sort("value")
+        is_named = Levels(named["value"]).find(raw) >= 0
+        if self.argument.groups and not is_named.any():
+            warn(
+                f"No level that the groups of {self.name!r} name is in the data, which has "
+                f'{listed(raw.sort())}. Write each group as "its name": [its levels].'
+            )
+        own = own.filter(~is_named).sort("value")
         is_thin = pl.col("weight") < least * (1 - _ROUNDING)
         has_other = own.select((is_thin & (pl.col("weight") > 0)).any()).item()
         level = pl.when(is_thin & has_other).then(pl.lit(OTHER)).otherwise(level_text(["value"]))

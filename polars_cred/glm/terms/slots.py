@@ -13,9 +13,10 @@ import polars as pl
 from polars_cred.errors import CredError, listed, shown
 from polars_cred.glm.core.bundles import Bundle, Coding
 from polars_cred.glm.sums import CellSums
+from polars_cred.glm.terms.band import bands_on
 from polars_cred.glm.terms.protocol import Margin, Term
 from polars_cred.inputs.keys import key, level_text
-from polars_cred.levels.bands import BAND
+from polars_cred.levels.bands import BAND, as_numbers
 from polars_cred.levels.index import Levels
 from polars_cred.numerics.arrays import Flags, Floats, Ints, sum_by
 from polars_cred.rating.tables import Axis
@@ -68,23 +69,45 @@ class Dimension:
 
     def code_of(self, option: str, level: Any) -> int:
         """The code of a level that the user names, by its value or as the table spells it."""
-        values, bands = self.shown, self.axis.bands
-        for spelling in values, values.to_frame().select(level_text([values.name])).to_series():
-            if level in (known := spelling.to_list()):
-                return known.index(level)
-        named = pl.Series(values.name, [level], strict=False)
-        like = values.dtype if bands is None else bands.edges.dtype
-        if (named.dtype.is_numeric() and like.is_numeric()) or (
-            named.dtype.is_temporal() and bands and like.is_temporal()
-        ):
-            found = Levels(self.values).find(named if bands is None else bands.of(named))
-            if found[0] >= 0:
-                return int(found[0])
+        name, bands, groups = self.axis.column, self.axis.bands, self.axis.groups
+        if (code := _position(self.shown, level)) is not None:
+            return code
+        if groups is not None and (row := _position(groups["value"], level)) is not None:
+            group = groups["level"][row]
+            if (groups["level"] == group).sum() > 1:
+                raise CredError(
+                    f"{option}= names the level {shown(level)} of {name!r}, which is merged into "
+                    f"{group!r}. Name that group, or give the level a group of its own."
+                )
+            return self.code_of(option, group)
+        if bands is not None and (value := _comparable(level, bands.edges.dtype)) is not None:
+            return int(Levels(self.values).find(bands.of(value))[0])
         also = " To fix a new level, add a row of it with a weight of 0." * (option == "fixed")
         raise CredError(
-            f"{option}= names the level {shown(level)} of {self.axis.column!r}, which is not in "
-            f"the data. Its levels are {listed(values[self.order])}.{also}"
+            f"{option}= names the level {shown(level)} of {name!r}, which is not in the data. Its "
+            f"levels are {listed(self.shown[self.order])}.{'' if bands else also}"
         )
+
+
+def _position(levels: pl.Series, level: Any) -> int | None:
+    """Where a level stands, by its value or as tables spell it."""
+    for spelling in levels, levels.to_frame().select(level_text([levels.name])).to_series():
+        if level in (known := spelling.to_list()):
+            return known.index(level)
+    named = pl.Series(levels.name, [level], strict=False)
+    if named.dtype.is_numeric() and levels.dtype.is_numeric():
+        return found if (found := int(Levels(levels).find(named)[0])) >= 0 else None
+    return None
+
+
+def _comparable(level: Any, like: pl.DataType) -> pl.Series | None:
+    """A value that lies in some band whose edges have this dtype, or else None."""
+    value = pl.Series([level], strict=False)
+    if value.dtype.is_numeric() and like.is_numeric():
+        return value if np.isfinite(as_numbers(value)[0]) else None
+    if isinstance(value.dtype, pl.Date | pl.Datetime) and like.is_temporal():
+        return bands_on([level], like).edges
+    return None
 
 
 class Slots:

@@ -9,6 +9,7 @@ from typing import Literal
 import numpy as np
 import polars as pl
 
+from polars_cred.errors import counted, warn
 from polars_cred.glm.core.design import Penalised
 from polars_cred.glm.sums import CellSums
 from polars_cred.glm.terms.band import (
@@ -20,13 +21,15 @@ from polars_cred.glm.terms.band import (
 )
 from polars_cred.glm.terms.protocol import Argument, Margin, Term, independent
 from polars_cred.levels.bands import Bands, as_numbers
-from polars_cred.numerics.arrays import Flags, Floats, Ints, divide
+from polars_cred.numerics.arrays import Flags, Floats, Ints, divide, sum_by
 from polars_cred.options import require_choice, require_number
 from polars_cred.rating.tables import Axis
 
 _SPLINES = 20  # Cubic ones. The penalty, not their number, sets the smoothness.
 _PAIR_SPLINES = 6  # Linear ones, in a pair: the data seldom supports more.
 _PAIR_BANDS = 22  # In a pair, whose table stays short enough to read.
+_LEAST_STEP = 1e-12  # In a monotone curve's logarithm. Rounding could reverse a smaller one.
+_VANISHING = 0.01  # Of the typical claim's relativity: a rate that nobody would charge.
 _MOST_DF = 100  # Past this, use an ordinary factor.
 
 
@@ -79,12 +82,13 @@ class SmoothTerm(Term):
     is_penalised = True
     is_ordered = True
 
-    def __init__(self, argument: Smooth, falls_with_predictor: bool = False) -> None:
-        """Under the inverse link, the rate `falls_with_predictor`."""
+    def __init__(self, argument: Smooth, link: str | None) -> None:
+        """The `link` is the GLM's argument. Under the inverse, rates fall as the curve rises."""
         super().__init__(argument, (argument.column,))
         self.chooses_bands = argument.breaks is None
         self.direction = {"up": 1, "down": -1, None: 0}[argument.monotone]
-        self.direction *= -1 if falls_with_predictor else 1
+        self.direction *= -1 if link == "inverse" else 1
+        self._least_step = 0.0 if link in ("identity", "inverse") else _LEAST_STEP
 
     def check(self, schema: pl.Schema) -> None:
         if not (isinstance(schema[self.name], pl.Enum) and self.chooses_bands):
@@ -119,7 +123,9 @@ class SmoothTerm(Term):
     def polished(self, values: Floats, order: Ints, keys: pl.DataFrame) -> Floats:
         if self.direction:
             bands = order[~self.own_slots(keys)[order]]
-            values[bands] = self.direction * np.maximum.accumulate(self.direction * values[bands])
+            rising = np.maximum.accumulate(self.direction * values[bands])
+            rising[1:][np.diff(rising) < self._least_step] = -np.inf
+            values[bands] = self.direction * np.maximum.accumulate(rising)
         return values
 
     def pair_axis(self, sums: CellSums) -> Axis:
@@ -143,7 +149,20 @@ class SmoothTerm(Term):
         )
 
     def table(self, axes: tuple[Axis, ...], rows: pl.DataFrame) -> pl.DataFrame | None:
+        _warn_of_vanishing(self.name, rows)
         return band_table(axes[0], rows)
+
+
+def _warn_of_vanishing(name: str, rows: pl.DataFrame) -> None:
+    """A long stretch without claims pulls a curve towards 0, and no penalty holds it."""
+    claims, relativity = pl.col("weight") * pl.col("observed").abs(), pl.col("relativity")
+    typical = (claims * relativity).sum() / claims.sum()
+    if (low := rows.filter(pl.col("observed") == 0, relativity < _VANISHING * typical)).height:
+        warn(
+            f"The curve of {name!r} falls to almost 0 in {counted(low.height, 'band')} without "
+            f"claims, such as {low['level'][0]!r}. If claims are missing there, leave those rows "
+            "out. Otherwise clip the column, or hold the curve with df=2 or wider breaks=."
+        )
 
 
 def _positions(margin: Margin, bands: Ints, weight: Floats) -> Floats:
@@ -154,9 +173,9 @@ def _positions(margin: Margin, bands: Ints, weight: Floats) -> Floats:
     """
     linear = np.arange(len(bands), dtype=np.float64)
     if margin.axis.bands is not None and len(bands) > 2:
-        starts = as_numbers(margin.axis.bands.edges)
+        starts = as_numbers(margin.axis.bands.edges) / 4  # So that no difference overflows.
         linear = np.r_[2 * starts[0] - starts[1], starts]
-    weight = np.bincount(bands, weight)
+    weight = sum_by(bands, weight, len(bands))
     both = linear, np.cumsum(weight) - weight / 2
     return np.asarray(np.mean([divide(e - e[0], e[-1] - e[0]) for e in both], axis=0)[bands])
 

@@ -20,6 +20,7 @@ from polars_cred.rating.tables import Surface
 
 _MOST_KNOTS = 2000  # Each is a column of the GLM, with a value for every place.
 _RANGE = 0.25  # Of the knots' diameter: the distance over which the correlation falls to 1/e.
+_FAR_OFF = np.exp(-1 / _RANGE)  # The correlation at a whole diameter from the nearest knot.
 _SAME_SPOT = 1e-9  # In radii of the Earth, about a centimetre.
 _PLACES_AT_ONCE = 1 << 13  # Bounds the memory for their distances to the knots.
 
@@ -81,11 +82,11 @@ class SpatialTerm(CredibilityTerm):
 
         (margin,) = margins
         points, weight, knots = self._points(margin, sums)
-        if len(lost := margin.values.filter(margin.weight > weight).sort()):
+        if len(lost := margin.values.filter(margin.weight > weight).drop_nulls().sort()):
             warn(
-                f"{counted(len(lost), 'place')} of {self.name!r}, such as {shown(lost[0])}, lack a "
-                f"position, so their complement is 1. Fill {self.coordinates[0]!r} and "
-                f"{self.coordinates[1]!r} to put them on the map."
+                f"There is no position for {counted(len(lost), 'place')} of {self.name!r}, such as "
+                f"{shown(lost[0])}, so the complement there is 1. Fill {self.coordinates[0]!r} and "
+                f"{self.coordinates[1]!r} to put every place on the map."
             )
         if len(knots) < 2:
             return None
@@ -145,7 +146,7 @@ def _correlations(points: Floats, knots: Floats) -> Floats:
 
 def _map_at(saved: Floats, longitude: Floats, latitude: Floats) -> Floats:
     """NaN where a coordinate is."""
-    if (astray := (np.abs(longitude) > 360) | (np.abs(latitude) > 90)).any():
+    if (astray := (longitude < -180) | (longitude > 360) | (np.abs(latitude) > 90)).any():
         raise CredError(
             f"A place to rate lies off the globe, at longitude {longitude[astray][0]:g} and "
             f"latitude {latitude[astray][0]:g}. Give degrees, or null."
@@ -154,5 +155,12 @@ def _map_at(saved: Floats, longitude: Floats, latitude: Floats) -> Floats:
     values = 0 * points[:, 0]
     for start in range(0, len(points) if len(saved) > 1 else 0, _PLACES_AT_ONCE):
         some = slice(start, start + _PLACES_AT_ONCE)
-        values[some] = _correlations(points[some], saved[:, :3]) @ saved[:, 3] + saved[0, 4]
+        near = _correlations(points[some], saved[:, :3])
+        values[some] = near @ saved[:, 3] + saved[0, 4]
+        if len(far := start + np.flatnonzero(near.max(axis=1) < _FAR_OFF)):
+            warn(
+                f"A new place lies far outside the fitted map, at longitude {longitude[far[0]]:g} "
+                f"and latitude {latitude[far[0]]:g}, so its rate rests on no neighbour. Check that "
+                "the two are not swapped, and make unknown positions null."
+            )
     return np.asarray(values)
