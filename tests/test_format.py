@@ -49,7 +49,7 @@ def test_a_fit_opens_whole(path):
 
 
 @pytest.mark.filterwarnings("ignore::polars_cred.CredWarning")
-@each_of([path for path in FITS if path.stem != "glm_without_sums"])
+@each_of([path for path in FITS if not path.stem.endswith("without_sums")])
 def test_a_fit_can_be_updated(path):
     fit, rows = pc.load(path), pl.read_parquet(path.with_name("rows.parquet"))
     new = rows.head(500).with_columns(year=2025)
