@@ -40,7 +40,7 @@ def of_fit(model: Model, solution: Solution) -> Summary:
     labels = {name: label for name, label in _LABELS.items() if label not in structure.columns}
     parts: list[str | tuple[str, pl.DataFrame]] = [steps_of(model).title, of_model(model)]
     if isinstance(model, GLM):
-        parts.append(_family(model))
+        parts.append(_family(model, solution))
     elif likelihood := steps_of(model).arguments().get("likelihood"):
         parts.append(f"likelihood {likelihood}")
     parts += _statistics(solution.statistics)
@@ -53,8 +53,9 @@ def of_fit(model: Model, solution: Solution) -> Summary:
     return parts
 
 
-def _family(model: GLM) -> str:
-    power = f" with power {model.power:g}" if model.family == "tweedie" else ""
+def _family(model: GLM, solution: Solution) -> str:
+    fitted = solution.statistics.get("power", model.power)
+    power = f" with power {fitted:g}" if model.family == "tweedie" else ""
     return f"family {model.family}{power}, link {spec_of(model).link.name}"
 
 

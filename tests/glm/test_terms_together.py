@@ -120,6 +120,7 @@ def test_an_estimated_power_is_rated_and_scored_like_a_given_one():
     rows, model = drivers(1000, power=1.5), glm([CURVE], **ESTIMATED)
     fit = rows.cred.fit(model)
     given = fitted(rows, [CURVE], family="tweedie", power=fit.statistics["power"])
+    assert f"tweedie with power {given.model.power}, link" in repr(fit)
     assert_frame_equal(rows.cred.residuals(fit), rows.cred.residuals(given))
     assert_frame_equal(rows.cred.drop1(model), rows.cred.drop1(given.model))
     scores = (rows.cred.cross_validate({"a": model}, folds=2, power=p) for p in (None, 1.5))
