@@ -45,7 +45,7 @@ def chosen_bands(source: Source, layout: Layout, columns: Sequence[str]) -> dict
 
     counts = source.sums(step, keys, layout.columns)
     return {
-        name: Bands(_edges(counts.filter(column=at), source.schema[name]))
+        name: Bands(_round_edges(_starting_values(counts.filter(column=at)), source.schema[name]))
         for at, name in enumerate(columns)
     }
 
@@ -55,27 +55,29 @@ def _flipped(bits: Ints) -> Ints:
     return bits ^ ((bits >> 63) & np.iinfo(np.int64).max)
 
 
-def _coarsened(buckets: Ints, rows: Floats) -> tuple[int, Ints, Floats]:
-    """Drop the fewest bits that leave few enough of these sorted buckets."""
+def _coarsened(buckets: Ints, running: Floats) -> tuple[int, Ints, Floats]:
+    """Drop the fewest bits that leave few enough of these sorted buckets.
+
+    `running` counts the rows up to and with each. Gives the bits, the new buckets and their rows.
+    """
     changes, bits = (buckets[1:] ^ buckets[:-1]).view(np.uint64), 0
     if np.count_nonzero(changes) >= _MOST_BUCKETS:
         bits = int(np.partition(changes, -_MOST_BUCKETS)[-_MOST_BUCKETS]).bit_length()
-    starts = np.flatnonzero(np.r_[True, changes >> np.uint64(bits) != 0][: len(buckets)])
-    return (
-        bits,
-        buckets[starts] >> bits,
-        np.diff(np.r_[0, rows[np.r_[starts[1:], len(rows)][: len(starts)] - 1]]),
-    )
+    is_last = np.ones(len(buckets), bool)
+    is_last[:-1] = changes >> np.uint64(bits) != 0
+    return bits, buckets[is_last] >> bits, np.diff(running[is_last], prepend=0)
 
 
 def _counts(column: int, values: Floats) -> pl.DataFrame:
+    """One batch's rows by bucket. Adding 0 makes one value of 0 and −0."""
     ordered = _flipped((np.sort(values) + 0.0).view(np.int64))
     bits, buckets, rows = _coarsened(ordered, np.arange(1.0, len(values) + 1))
     columns = np.full(len(rows), column), np.full(len(rows), bits), buckets, rows
     return pl.DataFrame(dict(zip(_COUNTS, columns, strict=True))).cast(_COUNTS)
 
 
-def _edges(counts: pl.DataFrame, dtype: pl.DataType) -> pl.Series:
+def _starting_values(counts: pl.DataFrame) -> Floats:
+    """For each band, a value at which it could start, given the counts of all batches."""
     dropped = counts["dropped_bits"].to_numpy()
     most = int(dropped.max(initial=0))
     buckets, codes = np.unique(counts["bucket"].to_numpy() >> (most - dropped), return_inverse=True)
@@ -88,6 +90,11 @@ def _edges(counts: pl.DataFrame, dtype: pl.DataType) -> pl.Series:
             rows = np.minimum(rows, np.ceil(rows.sum() / MOST_BANDS))
         middles = (np.arange(MOST_BANDS) + 0.5) * rows.sum() / MOST_BANDS
         values = values[np.unique(np.searchsorted(np.cumsum(rows), middles))]
+    return values
+
+
+def _round_edges(values: Floats, dtype: pl.DataType) -> pl.Series:
+    """The roundest edge that parts each of these values from the one before."""
     if dtype.is_numeric():
         # A Float32 stands for the decimal that it prints as.
         printed = values.astype(np.float32) if dtype == pl.Float32 else values

@@ -121,6 +121,11 @@ def test_a_constant_column_is_flat():
     assert freedom(fit) == 0
 
 
+def test_a_column_of_nulls_has_no_curve():
+    with pytest.warns(pc.CredWarning, match="null"):
+        assert freedom(fitted(ROWS.with_columns(age=pl.lit(None, pl.Int64)), [CURVE])) == 0
+
+
 def test_two_values_are_a_shrunk_factor():
     rows = ROWS.with_columns(age=AGE // 30 > 0).cast({"age": int})
     young, old = term(fit := fitted(rows, [CURVE]), "age").select("observed", "relativity").rows()
