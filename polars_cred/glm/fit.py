@@ -7,6 +7,7 @@ from contextlib import ExitStack
 from dataclasses import replace
 
 import numpy as np
+import polars as pl
 
 from polars_cred.errors import CredError, held_warnings, warn
 from polars_cred.glm import diagnostics
@@ -32,6 +33,7 @@ from polars_cred.protocol import Solution
 
 Advance = Callable[[int], object]
 
+_FLAT = 1e-6  # A term whose coefficients are all below this is as good as absent.
 _FEW = 4  # With more entries than this in a cell, the work by cell hardly counts.
 
 
@@ -72,11 +74,30 @@ def _fitted(spec: Spec, sums: CellSums, held: ExitStack, advance: Advance) -> Fi
         return fitted
     table = screened(spec, fitted.terms, sums, fitted.problem, fitted.estimate)
     if table["taken"].any():
-        with held_warnings():  # They were given for the main terms.
-            wider = _set_up(spec.with_pairs(table), sums, held)
-        start = fitted.estimate.widened(wider.problem.design.size)
-        fitted = _solved(replace(wider, estimate=start), advance)
+        fitted = _solved(_carried(fitted, spec.with_pairs(table), held), advance)
+    # A pair that only stood in for another is flat beside it, and not worth a table.
+    if flat := _flat_terms(fitted) & set(table.filter("taken")["term"]):
+        table = table.with_columns(taken=pl.col("taken") & ~pl.col("term").is_in(flat))
+        fitted = _carried(fitted, spec.with_pairs(table), held)
     return replace(fitted, screened=table)
+
+
+def _carried(earlier: Fitted, spec: Spec, held: ExitStack) -> Fitted:
+    """A fit as it stands, moved to a model with more pairs or fewer."""
+    with held_warnings():  # They were given for the earlier one.
+        fitted = _set_up(spec, earlier.sums, held)
+    stays = [each.term in spec.tariff for each in earlier.terms]
+    start = earlier.estimate.carried(earlier.problem.design, stays, fitted.problem.design.size)
+    return replace(fitted, estimate=start)
+
+
+def _flat_terms(fitted: Fitted) -> set[str]:
+    design, coefficients = fitted.problem.design, fitted.estimate.coefficients
+    return {
+        each.term.name
+        for each, columns in zip(fitted.terms, design.columns, strict=True)
+        if np.abs(coefficients[columns]).max(initial=0) < _FLAT * fitted.problem.unit
+    }
 
 
 def _solved(fitted: Fitted, advance: Advance) -> Fitted:

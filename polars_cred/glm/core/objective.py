@@ -17,6 +17,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from itertools import compress
 
 import numpy as np
 
@@ -100,12 +101,18 @@ class Estimate:
         """The start of a problem in which only the levels move."""
         return cls(coefficients, np.zeros(len(coefficients), bool), scales=scales)
 
-    def widened(self, size: int) -> Estimate:
-        """The start of the same problem with further penalised terms, up to this many columns."""
+    def carried(self, design: Design, stays: Sequence[bool], size: int) -> Estimate:
+        """A start for the blocks of its design that stay, then new ones up to `size` columns."""
         assert self.aliased is not None
-        more = (0, size - len(self.coefficients))
+        columns = np.zeros(design.size, bool)
+        columns[np.concatenate(list(compress(design.columns, stays)))] = True
+        counts = [len(each.penalised.penalties) if each.penalised else 0 for each in design.blocks]
+        more = (0, size - columns.sum())
         return replace(
-            self, coefficients=np.pad(self.coefficients, more), aliased=np.pad(self.aliased, more)
+            self,
+            coefficients=np.pad(self.coefficients[columns], more),
+            aliased=np.pad(self.aliased[columns], more),
+            smoothness=self.smoothness[np.repeat(stays, counts)],
         )
 
     @property
