@@ -177,7 +177,7 @@ def _pipelines() -> Iterator[Case]:
     ]
     yield Case("rate: 100M rows into Parquet", LARGE, rating)
     billing = [Job("copying as many columns", "premiums:copy"), Job("a tariff", "premiums:rate")]
-    motor = Data(10 * MILLION, form="motor")
+    motor = Data(10 * MILLION, motor=True)
     yield Case("tariff: two perils with curves and a map, 10M rows into Parquet", motor, billing)
     quoting = [Job(way, "premiums:quote", {"by_rate": way == "rate"}) for way in ("quote", "rate")]
     yield Case("quote: 1,000 policies one by one, eight fits", motor, quoting)

@@ -26,7 +26,7 @@ class Data:
     rows: int
     groups: int = 5000
     panel: bool = False
-    # Or "file", "partitioned", "csv", "motor", "claims-integer" or "claims-text".
+    # Or "file", "partitioned", "csv", "claims-integer" or "claims-text".
     form: str = "parts"
     passes: int = 1  # How many times a scan goes over the same files.
     tariff: Sequence[int] = ()  # Even factors of these sizes instead: few rows then share a cell.
@@ -65,8 +65,6 @@ class Data:
 
         if self.form.startswith("claims"):
             _policies_and_claims(self, folder)
-        elif self.form == "motor":
-            pc.datasets.motor(self.rows, postcodes=self.groups, path=folder)
         elif self.tariff:
             _tariff(self).write_parquet(folder / "tariff.parquet")
         elif self.motor:

@@ -81,3 +81,15 @@ def test_an_update_screens_again_unless_the_coefficients_are_kept():
 def test_bad_pairs_are_refused(factors, interactions, message):
     with pytest.raises(pc.CredError, match=message):
         glm(factors, numeric="noise", interactions=interactions)
+
+
+def test_a_pair_that_only_stands_in_for_another_is_dropped():
+    rows = pc.datasets.motor(200_000)
+    mains = [pc.Smooth("age"), pc.Smooth("vehicle_value"), pc.Band("vehicle_age", [3, 6, 10])]
+    auto, told = (
+        rows.cred.fit(pc.GLM(mains, interactions=pairs, total="claims", weight="exposure"))
+        for pairs in ("auto", pc.Shrunk("age", "vehicle_value"))
+    )
+    real, stand_in, _ = auto.tables["interactions"].rows(named=True)
+    assert real["taken"] and stand_in["gain"] > 10 and not stand_in["taken"]
+    assert_allclose(rates(rows, auto), rates(rows, told), 1e-4)
