@@ -1,5 +1,6 @@
 """The code in the README, the manual and the examples runs, and prints what the pages show."""
 
+import ast
 import inspect
 import re
 import runpy
@@ -16,6 +17,7 @@ from polars_cred.plot.tariffs import TariffPlot
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+TUTORIAL = ROOT / "examples/motor_tariff.py"
 BLOCK = re.compile(r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```\n)?", re.MULTILINE | re.DOTALL)
 
 
@@ -37,9 +39,14 @@ def test_a_page_prints_what_it_shows(page, tmp_path, monkeypatch, capsys):
         assert not shown or printed.rstrip() == shown.rstrip()
 
 
-# The motor tariff shows, on purpose, what goes wrong with make as an ordinary factor.
-@pytest.mark.filterwarnings("ignore:Model 'make as a factor'")
-@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=name_of)
+def test_the_motor_tariff_is_the_tutorial():
+    """So it has run as that page."""
+    blocks = "".join(code for code, _ in BLOCK.findall(text_of(ROOT / "docs/tutorial.md")))
+    _docstring, *statements = ast.parse(text_of(TUTORIAL)).body
+    assert list(map(ast.unparse, statements)) == list(map(ast.unparse, ast.parse(blocks).body))
+
+
+@pytest.mark.parametrize("script", sorted({*ROOT.glob("examples/*.py")} - {TUTORIAL}), ids=name_of)
 def test_an_example_runs(script, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", [str(script)])
@@ -48,11 +55,9 @@ def test_an_example_runs(script, tmp_path, monkeypatch, capsys):
 
 
 def test_links_lead_somewhere_and_the_readme_lists_every_page():
+    link = re.compile(r'(?:]\(|<img src=")(?!http)([^)#"]+)')
     linked = {
-        page: {
-            (page.parent / to).resolve() for to in re.findall(r"]\((?!http)([^)#]+)", text_of(page))
-        }
-        for page in PAGES
+        page: {(page.parent / to).resolve() for to in link.findall(text_of(page))} for page in PAGES
     }
     assert [path for paths in linked.values() for path in paths if not path.exists()] == []
     assert set(PAGES[1:]) <= linked[PAGES[0]]
