@@ -19,6 +19,7 @@ from polars_cred.tariff.lookups import Layer, Table
 
 MOST_SQLITE_JOINS = 60  # It allows 64 tables. Further lookups are subqueries, which are slower.
 _LARGEST = 1e308  # Infinity is not below it, and nor is NaN in any of the databases.
+_MOST_EDGES_COUNTED = 64  # Spark counts these, since whole searches overflow the code it compiles.
 _POLICY = "policy"
 
 
@@ -204,6 +205,13 @@ class _Query:
             value = self._dialect.key(value, cells.bands.edges.dtype)
         elif cells.dtype.is_numeric() and not self._dialect.is_sqlite:
             value = self._number(cells.column)
+        if self._dialect.name == "spark" and len(edges) <= _MOST_EDGES_COUNTED:
+            spelled = call("ARRAY", *(self._dialect.value(each, cells.column) for each in edges))
+            is_passed = exp.LTE(this=_name("edge"), expression=value)
+            passed = call(
+                "FILTER", spelled, exp.Lambda(this=is_passed, expressions=[_name("edge")])
+            )
+            return exp.Add(this=integer(first), expression=call("SIZE", passed))
         is_lower = exp.LT(this=value, expression=self._dialect.value(edges[middle], cells.column))
         above = self._band(cells, edges[middle + 1 :], first + middle + 1)
         return when(is_lower, self._band(cells, edges[:middle], first), above)
