@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -17,6 +18,8 @@ from polars_cred.glm.terms.protocol import Term
 from polars_cred.inputs.faults import overflow_message
 from polars_cred.numerics.arrays import Flags, Floats
 from polars_cred.options import term_name
+
+_MOST_CANCELLED = 1e6  # Past this growth of the intercept's variance, x′Cx has under ten digits.
 
 
 def with_multipliers(
@@ -56,13 +59,16 @@ def in_users_units(
     covariance: Floats,
     aliased: Flags,
     information: JointInformation,
-) -> Floats:
-    """The coefficients of the user's own columns. The covariance is changed in place."""
+) -> tuple[Floats, Floats | None]:
+    """The coefficients of the user's own columns. The covariance is changed in place.
+
+    Where the columns lie far from 0 it also gives a root of the covariance, as `Extras` has it.
+    """
     from scipy.sparse import csr_array, eye_array
 
     slopes = [at for at, each in enumerate(design.blocks) if each.codes.multiplier]
     if not slopes:
-        return coefficients
+        return coefficients, None
     change = eye_array(design.size, format="lil")
     for at in slopes:
         codes = design.blocks[at].codes
@@ -85,5 +91,10 @@ def in_users_units(
         )
         nulls = units @ nulls
         units = csr_array(units - nulls @ np.linalg.solve(nulls[held], units[held].toarray()))
-    covariance[:] = units @ (units @ covariance).T
-    return np.where(aliased, 0.0, units @ coefficients)
+    changed, root, free = units @ (units @ covariance).T, None, np.ix_(~aliased, ~aliased)
+    if changed[0, 0] > _MOST_CANCELLED * covariance[0, 0]:
+        with suppress(np.linalg.LinAlgError):
+            upper = np.linalg.cholesky(covariance[free][::-1, ::-1])[::-1, ::-1]
+            root = units[~aliased][:, ~aliased] @ upper
+    covariance[:] = changed
+    return np.where(aliased, 0.0, units @ coefficients), root

@@ -83,7 +83,7 @@ def _coefficients(
     design, estimate, covariance = fitted.problem.design, fitted.estimate, found.covariance
     assert estimate.aliased is not None
     free, unknown = ~estimate.aliased, np.nan if scale is None else scale * found.inflation
-    coefficients = in_users_units(
+    coefficients, root = in_users_units(
         design, estimate.coefficients, covariance, ~free, found.information
     )
     places, variances = np.where(free, np.cumsum(free) - 1, -1), np.diag(covariance)
@@ -127,6 +127,7 @@ def _coefficients(
         found.inflation,
         origins(design, fitted.sums.cells.layout.covariates),
         underflows,
+        root,
     )
     return all_values, extras.saved() | state
 

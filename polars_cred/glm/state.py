@@ -35,6 +35,9 @@ class Extras(NamedTuple):
     inflation: float  # Of the dispersion in tests and intervals, as `Uncertainty` has it.
     origins: dict[str, float]  # A round, typical value of each numeric column.
     underflows: bool  # Whether some rows that were fitted have a rate of as good as 0.
+    # Where numeric columns lie far from 0: R, with RR′ the covariance and one value in its first
+    # column. |x′R|² loses half as many digits as x′Cx.
+    root: Floats | None
 
     def saved(self) -> dict[str, pl.DataFrame]:
         """As part of a solution's state."""
@@ -45,6 +48,8 @@ class Extras(NamedTuple):
         }
         if self.inflation != 1:
             state["inflation"] = pl.DataFrame({"inflation": [self.inflation]})
+        if self.root is not None:
+            state["root"] = pl.DataFrame({"root": self.root.ravel()})
         if self.origins:
             columns = {"column": list(self.origins), "origin": list(self.origins.values())}
             state["numerics"] = pl.DataFrame(columns).with_columns(underflows=self.underflows)
@@ -54,14 +59,16 @@ class Extras(NamedTuple):
     def of(cls, state: State) -> Extras:
         """From a solution's state."""
         values = state["covariance"].to_series().to_numpy()
+        shape = (math.isqrt(len(values)),) * 2
         numerics = state["numerics"].rows() if "numerics" in state else []
         return cls(
-            values.reshape((math.isqrt(len(values)),) * 2),
+            values.reshape(shape),
             state["parameters"].item(),
             state["scales"].to_series().to_numpy(),
             state["inflation"].item() if "inflation" in state else 1.0,
             {name: origin for name, origin, _ in numerics},
             any(underflows for _, _, underflows in numerics),
+            state["root"].to_series().to_numpy().reshape(shape) if "root" in state else None,
         )
 
 

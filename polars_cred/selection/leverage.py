@@ -34,6 +34,20 @@ def quadratic_form(covariance: Floats, entries: Sequence[tuple[Ints, Floats]]) -
     return total
 
 
+def _through_root(
+    root: Floats,
+    entries: Sequence[tuple[Ints, Floats]],
+    smooth: Sequence[tuple[Ints, Floats, Ints]],
+) -> Floats:
+    """|x′R|², for x's `entries` and each smooth term's columns, basis and row of that basis."""
+    total = np.zeros(len(entries[0][0]))
+    for part in root.T:
+        along = sum(values * part[columns] for columns, values in entries)
+        along += sum(np.append(basis @ part[at], 0)[rows] for at, basis, rows in smooth)
+        total += np.square(along)
+    return total
+
+
 class Leverage:
     """A row's Fisher weight, times the unscaled variance of its linear predictor.
 
@@ -43,7 +57,8 @@ class Leverage:
     """
 
     def __init__(self, spec: Spec, solution: Solution) -> None:
-        self._spec, self._covariance = spec, Extras.of(solution.state).covariance
+        extras = Extras.of(solution.state)
+        self._spec, self._covariance, self._root = spec, extras.covariance, extras.root
         self._terms = [each for each in spec.tariff if not each.is_credibility]
         self._lookups = TermLookups(tariff_tables(spec, solution))
         self._columns = [
@@ -52,7 +67,9 @@ class Leverage:
         self._bases = [term_basis(solution.state, each) for each in self._terms]
         self._factors = [_levels(spec, solution, i) for i in range(len(spec.credibility))]
         self._variance_of_mean, self._doubtful_batches = 0.0, count()
-        if self._factors:
+        if self._root is not None:
+            self._variance_of_mean = self._root[0, 0] ** 2
+        elif self._factors:
             first = np.eye(1, len(self._covariance))[0]
             self._variance_of_mean = 1 / solver(self._covariance)(first)[0]
 
@@ -65,13 +82,15 @@ class Leverage:
             )
             for term, columns, rows in zip(self._terms, self._columns, found, strict=True)
         ]
+        smooth = [(*each, rows) for each, rows in zip(self._bases, found, strict=True) if each]
+        if self._root is not None:
+            return _through_root(self._root, entries, smooth)
         if (weight * covariance[0, 0] > _MOST_CANCELLED).any():
             raise CredError(
                 "The numeric terms lie too far from 0 for the leverage to be worked out. Subtract "
                 "a typical value from each, such as the year, or use standardised=False."
             )
         variance = quadratic_form(covariance, entries)
-        smooth = [(*each, rows) for each, rows in zip(self._bases, found, strict=True) if each]
         if smooth:
             at = np.concatenate([columns for columns, _, _ in smooth])
             for some in blocks(batch.height):

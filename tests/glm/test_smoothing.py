@@ -119,6 +119,13 @@ def test_reml_solves_the_adjusted_likelihood_equation(design, within):
     assert gains.sum() == pytest.approx(u @ shared / 2, rel=0.01)
 
 
+def test_a_fit_that_ends_on_the_edge_is_announced_beside_pairs():
+    rows = motor(8, 100, power=1.5, curve=4, pair=1.5, rate=0.03)
+    with pytest.warns(pc.CredWarning, match="did not converge"):
+        fit = fitted(rows, **CURVES, interactions="auto", link="identity", **family(1.5))
+    assert (rates(rows, fit) > 0).all()
+
+
 def coverage(table, truth):
     """Of a term's intervals, for a truth by level that is centred as the term is."""
     truth = np.exp(truth - np.average(truth, weights=table["weight"]))

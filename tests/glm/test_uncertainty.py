@@ -42,7 +42,9 @@ def dense_equations(rows, many, power):
     x = np.hstack(columns)
     gram = (x.T * working) @ x
     inverse = np.linalg.inv(gram + np.diag(np.concatenate(penalties)))
-    inflation = working @ u ** (2 * power - 2) * working.sum() / (working @ u ** (power - 1)) ** 2
+    pearson = weight * (rows["total"].to_numpy() / weight - slow.rates) ** 2 / slow.rates**power
+    noise = working @ u ** (power - 2) * np.average(u**power, weights=pearson)
+    inflation = 1 if power == 1 else noise * working.sum() / (working @ u ** (power - 1)) ** 2
     return inverse[:fixed, :fixed] * inflation, np.trace(inverse @ gram), slow.rates
 
 

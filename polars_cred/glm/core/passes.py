@@ -41,6 +41,8 @@ class Misfit(NamedTuple):
     noise: float  # Σ w m^(2−p) u^p: the variance of the intercept's score, over the dispersion.
     information: float  # Σ w m^(2−p) u: the slope of that score.
     bare: float  # Σ w m: what the tariff would charge if every credibility level were new.
+    bare_information: float  # Σ w m^(2−p)
+    bare_pearson: float  # Σ w (y − μ)² / V(m)
 
 
 class Sums(NamedTuple):
@@ -177,14 +179,17 @@ class Means:
             ratios = total / weight if chunk.ratios is None else chunk.ratios
             skew = dot(ratios - chunk.rows() * mean, family.variance_growth(mean))
         noise = self._times_relativities(chunk, rows, (family.power or 0.0) - 1)
+        residuals = squares - mean * (2 * total - weight * mean)
         return Misfit(
             2 * float(chunk.saturated.sum() - family.kernel(weight, total, mean).sum()),
-            dot(precision, squares - mean * (2 * total - weight * mean)),
+            dot(precision, residuals),
             dot(precision, squares),
             skew,
             float(noise.sum()),
             float(rows.curvature.sum()),
             dot(weight, tariff),
+            float(self._times_relativities(chunk, rows, -1).sum()),
+            dot(1 / family.variance(tariff) if rows.relativities else precision, residuals),
         )
 
     def _vanished(self, chunk: Chunk, tariff: Floats) -> Flags:

@@ -10,10 +10,10 @@ from itertools import accumulate
 import numpy as np
 
 from polars_cred.errors import CredError
-from polars_cred.glm.core import reml
+from polars_cred.glm.core import rank, reml
 from polars_cred.glm.core.information import JointInformation
-from polars_cred.glm.core.newton import Step
-from polars_cred.glm.core.objective import Estimate, Problem, SeparationError
+from polars_cred.glm.core.newton import TOLERANCE, Step
+from polars_cred.glm.core.objective import Estimate, Problem
 from polars_cred.glm.core.passes import Information, Means, Sums
 from polars_cred.glm.core.relativities import Relativities, level_penalties, penalty_units
 from polars_cred.numerics.arrays import Floats, divide
@@ -90,9 +90,6 @@ class Rounds:
     def estimate(self, point: Floats, converged: bool) -> Estimate:
         """The estimate at this point, with the credibility levels as the last pass left them."""
         coefficients, _, scales = self._unpacked(point)
-        # Under the identity link a mean reaches the edge at a finite point, which is no peak.
-        has_edge = self._problem.link.name == "identity" or self._problem.family.power is None
-        on_edge = self._vanished > 0 and has_edge and self._problem.link.name != "logit"
         return Estimate(
             coefficients,
             self._aliased,
@@ -101,8 +98,13 @@ class Rounds:
             self._levels.estimates,
             scales,
             self._start.passes + self._passes,
-            converged and not on_edge,
+            converged and not self._is_on_edge(),
         )
+
+    def _is_on_edge(self) -> bool:
+        """Under the identity link a mean reaches the edge at a finite point, which is no peak."""
+        link, is_binomial = self._problem.link.name, self._problem.family.power is None
+        return self._vanished > 0 and (link == "identity" or (is_binomial and link != "logit"))
 
     def _pass(self, means: Means, information: Information, misfit: bool) -> Sums | None:
         """None at an impossible point."""
@@ -167,9 +169,10 @@ class Rounds:
         size = float(np.abs(move * np.sqrt(np.maximum(diagonal / diagonal[0], 1))).max())
         gain = abs(move @ self._score(score, coefficients)) * self._unit
         is_stalled, self._size = gain < _STALLED * mass and size > self._size / 2, size
+        size = 0.0 if is_stalled else max(size, self._is_shifting)
         return Step(
-            move,
-            0.0 if is_stalled else max(size, self._is_shifting),
+            0 * move if size < TOLERANCE and self._is_on_edge() else move,  # Lest it cross that.
+            size,
             kernel - float(self._smoothness @ self._penalties.matrix @ coefficients**2) / 2,
             _ROUNDING * (abs(kernel) + mass),
         )
@@ -202,12 +205,9 @@ class Rounds:
             first = reml.FIRST_SMOOTHNESS * self._smoothing_dispersion / self._unit**2
             self._smoothness = np.append(self._smoothness, np.full(missing, first))
         if self._aliased is None:
-            self._aliased = self._information.collinear(~is_penalised)
+            self._aliased = rank.aliased(problem, self._information, ~is_penalised)
         if sums.vanished not in (0, self._vanished) and problem.scales is None:
-            # A peak exists unless the other rows leave some coefficient free to run off.
-            remaining = JointInformation(problem.design, problem.store.fold(means.remaining))
-            if (separated := remaining.collinear(~is_penalised & ~self._aliased)).any():
-                raise SeparationError(separated)
+            rank.require_peak(problem, means, ~is_penalised & ~self._aliased)
         self._vanished = sums.vanished
 
     def _penalty(self) -> Floats:

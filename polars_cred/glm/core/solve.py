@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import closing, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
+from polars_cred.glm.core import rank
 from polars_cred.glm.core.information import JointInformation
 from polars_cred.glm.core.newton import TOLERANCE, newton
-from polars_cred.glm.core.objective import Estimate, Problem
+from polars_cred.glm.core.objective import Estimate, Problem, SeparationError
 from polars_cred.glm.core.passes import Information, Misfit, Sums
 from polars_cred.glm.core.relativities import level_penalties, penalty_units
 from polars_cred.glm.core.reml import Penalties
@@ -33,7 +35,7 @@ def start_of(problem: Problem) -> Estimate | None:
     coefficients[0] = level - overall.offset / overall.weight
     if not np.isfinite(level):
         return None
-    if problem.link.multiplies and (problem.family.power is not None or problem.link.name != "log"):
+    if _allows_any_predictor(problem):
         return Estimate(coefficients)
     for _ in range(_MOST_TRIES):
         if np.isfinite(problem.store.fold(problem.means(coefficients).sums).kernel):
@@ -43,15 +45,43 @@ def start_of(problem: Problem) -> Estimate | None:
     return None
 
 
+def _allows_any_predictor(problem: Problem) -> bool:
+    return problem.link.name == ("logit" if problem.family.power is None else "log")
+
+
 def solved(problem: Problem, start: Estimate, advance: Callable[[int], object]) -> Estimate:
     """First the tariff alone, unless the start is a fit already; then all that is estimated."""
     estimates = bool(problem.factors or problem.design.penalised())
     climbs = start.aliased is None or not (estimates or problem.scales is not None)
-    stages = [(False, _ROUGH if estimates else TOLERANCE)] * climbs
-    for estimating, tolerance in stages + [(True, TOLERANCE)] * estimates:
-        rounds = Rounds(problem, start, estimating, advance)
-        with np.errstate(all="ignore"):
-            start = rounds.estimate(*newton(rounds.step_at, rounds.opening(), tolerance))
+    if start.aliased is None and rank.with_far_rows(problem):
+        start = _past_far_rows(problem, start, advance)
+    if climbs:
+        # The last step is taken on trust, and a long one could leave the family's range.
+        is_rough = estimates and _allows_any_predictor(problem)
+        start = _settled(Rounds(problem, start, False, advance), _ROUGH if is_rough else TOLERANCE)
+    return _settled(Rounds(problem, start, True, advance), TOLERANCE) if estimates else start
+
+
+@np.errstate(all="ignore")
+def _settled(rounds: Rounds, tolerance: float) -> Estimate:
+    return rounds.estimate(*newton(rounds.step_at, rounds.opening(), tolerance))
+
+
+def _past_far_rows(problem: Problem, start: Estimate, advance: Callable[[int], object]) -> Estimate:
+    """The fit without far-out rows that lack claims, if it suits them too; or else the start.
+
+    Newton's method lowers such a row's mean by a factor e at a time, and all else waits for it.
+    """
+    is_binomial = problem.family.power is None
+    near = partial(rank.without_far_rows, rank.with_far_rows(problem), is_binomial)
+    with closing(problem.store.map(near)) as store, suppress(SeparationError):
+        found = _settled(Rounds(replace(problem, store=store), start, False, advance), TOLERANCE)
+        before, after = (
+            problem.store.fold(problem.means(each.coefficients).sums).kernel
+            for each in (start, found)
+        )
+        if after > before:
+            return replace(found, aliased=None)
     return start
 
 
@@ -107,7 +137,12 @@ def uncertainty(problem: Problem, estimate: Estimate, sums: Sums) -> Uncertainty
     inflation = 1.0
     if problem.factors and problem.family.power != 1:
         # The tariff's weights are unbiased rather than efficient, which costs this much.
-        inflation = sums.misfit.noise * information.diagonal[0] / sums.misfit.information**2
+        # Their noise is measured on the rows, since shrunk relativities would understate it.
+        misfit = sums.misfit
+        spread = misfit.bare_pearson / misfit.pearson if misfit.pearson > 0 else 1.0
+        inflation = (
+            spread * misfit.bare_information * information.diagonal[0] / misfit.information**2
+        )
     return Uncertainty(
         sums.misfit, covariance, inflation, spent, parameters, equations.converged, information
     )
