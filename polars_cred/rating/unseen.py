@@ -46,7 +46,7 @@ class UnseenKeys:
                 ": it never saw that level, or saw no claims in it. Charge the base level with "
                 'unseen="base", leave such rows unrated with unseen="null", or refit with '
                 "credibility= for that factor, or with fixed= and, for a new level, a row of it "
-                "with a weight of 0.",
+                "with a weight of 0 (which needs weight=).",
                 *(batch, rows, index),
             )
         self.warn_of_respellings(batch, rows, index)

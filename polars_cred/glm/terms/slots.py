@@ -82,7 +82,10 @@ class Dimension:
             return self.code_of(option, group)
         if bands is not None and (value := _comparable(level, bands.edges.dtype)) is not None:
             return int(Levels(self.values).find(bands.of(value))[0])
-        also = " To fix a new level, add a row of it with a weight of 0." * (option == "fixed")
+        also = (option == "fixed") * (
+            " To fix a new level, add a row of it with a weight of 0. Without weight=, first give "
+            "that a column of 1s."
+        )
         raise CredError(
             f"{option}= names the level {shown(level)} of {name!r}, which is not in the data. Its "
             f"levels are {listed(self.shown[self.order])}.{'' if bands else also}"
