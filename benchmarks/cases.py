@@ -170,8 +170,8 @@ def _pipelines() -> Iterator[Case]:
         [Job("without", "jobs:curves"), places],
     )
     rating = [
-        Job("copying as many columns", "jobs:copy", {"rate_column": True}),
-        Job("copying the input alone", "jobs:copy", {"rate_column": False}),
+        Job("copying as many columns", "jobs:copy"),
+        Job("copying the GLM's rated file", "jobs:copy_rated"),
         Job("Bühlmann–Straub", "jobs:rate", {"with_glm": False}),
         Job("GLM with credibility", "jobs:rate", {"with_glm": True}),
     ]

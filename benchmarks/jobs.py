@@ -58,14 +58,26 @@ def ranking(data: Data, method: str, predictions: list[str]) -> Timed:
 
 
 def rate(data: Data, with_glm: bool) -> Timed:
+    rated = _rated(data, with_glm)
+    return lambda: sink(rated())
+
+
+def _rated(data: Data, with_glm: bool) -> Callable[[], pl.LazyFrame]:
     model = _glm(data) if with_glm else pc.BuhlmannStraub("postcode", **CLAIMS)
     fit = pc.cred(data.scan().head(1_000_000)).fit(model)
-    return lambda: sink(pc.cred(_quotes(data)).rate(fit))
+    return lambda: pc.cred(_quotes(data)).rate(fit)
 
 
-def copy(data: Data, rate_column: bool) -> Timed:
-    """With `rate_column`, a stored rate stands in for ours, so that as much is written."""
-    return lambda: sink(_quotes(data, *(["true_frequency"] if rate_column else [])))
+def copy(data: Data) -> Timed:
+    """A stored rate stands in for ours, so that as many columns are written."""
+    return lambda: sink(_quotes(data, "true_frequency"))
+
+
+def copy_rated(data: Data) -> Timed:
+    """A tariff's rates repeat, and compressing them takes longer than giving up on random ones."""
+    folder = tempfile.TemporaryDirectory()
+    _rated(data, with_glm=True)().sink_parquet(Path(folder.name) / "rated.parquet")
+    return lambda: sink(pl.scan_parquet(Path(folder.name) / "rated.parquet"))
 
 
 def _quotes(data: Data, *extra: str) -> pl.LazyFrame:
