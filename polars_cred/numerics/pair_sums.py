@@ -33,8 +33,10 @@ class PairSums:
 
     def __add__(self, other: PairSums) -> PairSums:
         self._waiting += other._waiting
-        if other._matrix is not None:
-            self._matrix = other._matrix if self._matrix is None else self._matrix + other._matrix
+        if self._matrix is None:
+            self._matrix = other._matrix
+        elif other._matrix is not None:
+            self._matrix += other._matrix
         if self._is_dense() or self._addends() > max(
             _MOST_WAITING, getattr(self._matrix, "nnz", 0)
         ):
