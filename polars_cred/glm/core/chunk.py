@@ -47,6 +47,12 @@ class Chunk:
         """Each cell's first entry, and lastly the number of entries."""
         return np.concatenate([[0], np.cumsum(self.sizes, dtype=np.intp)])
 
+    @cached_property
+    def claims(self) -> Ints | slice:
+        """The entries that have any. Amounts that cancel still count, by their squares."""
+        has_any = (self.total if self.squares is None else self.squares) != 0
+        return slice(None) if has_any.all() else np.flatnonzero(has_any)
+
     def rows(self) -> Floats:
         """The number of rows in each entry."""
         return np.ones(len(self.weight)) if self.count is None else self.count

@@ -12,7 +12,7 @@ from polars_cred.glm.core.bundles import Bundle, CodedChunk, Tables
 from polars_cred.glm.core.chunk import Chunk
 from polars_cred.glm.core.families import Family
 from polars_cred.glm.core.links import Link
-from polars_cred.numerics.arrays import Flags, Floats, Ints, dot, raised, sum_by
+from polars_cred.numerics.arrays import Flags, Floats, dot, raised, sum_by
 
 # The slope of the score, as expected or as observed; or Fisher's information with the relativities
 # taken as known. Without credibility, or under a power of 1, the first and the last are the same.
@@ -147,7 +147,7 @@ class Means:
 
     def _experience(self, chunk: Chunk, coded: CodedChunk, rows: _Rows) -> list[Experience]:
         mean, expected = rows.mean, rows.expected
-        power, claims = self.family.power or 0.0, _with_claims(chunk)
+        power, claims = self.family.power or 0.0, chunk.claims
         actual, mean_at_claims = chunk.total[claims], mean[claims]
         squares = chunk.squares_at(claims) / mean_at_claims
         if power != 1:
@@ -217,8 +217,3 @@ def _matching(chunk: Chunk, values: Floats) -> tuple[Floats, Floats]:
     if len(values) == len(chunk.weight):
         return chunk.weight, chunk.total
     return chunk.by_cell(chunk.weight), chunk.by_cell(chunk.total)
-
-
-def _with_claims(chunk: Chunk) -> Ints:
-    """Amounts that cancel still count, by their squares."""
-    return np.flatnonzero((chunk.total if chunk.squares is None else chunk.squares) != 0)
