@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
-from itertools import cycle
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +11,7 @@ import numpy as np
 from polars_cred.export.contents import Comparison
 from polars_cred.export.page import (
     CHANGE,
+    COUNT,
     HIGHLIGHT,
     QUIET,
     RATIO,
@@ -33,6 +33,8 @@ _EXTRACT = 24  # The levels shown of a longer table.
 _MOST_LINES = 5  # In the chart of a pair.
 _MOST_LABELS = 16  # Along a curve's axis.
 _PAGE_WIDTH = 96  # In letters.
+_WIDEST_COLUMN = 26  # Longer text wraps.
+_MARKERS = "circle", "square", "diamond", "triangle"  # They tell perils apart in black and white.
 _BAR_ROOM = 2.5  # The weight's axis runs to this many times the tallest bar, to keep the bars low.
 
 
@@ -47,8 +49,10 @@ class _Column(NamedTuple):
 def write_factor(page: Page, factor: Comparison, perils: Sequence[str]) -> None:
     """One printed page. A longer table has an extract there, and follows in full."""
     columns, keys, height = list(_columns(factor)), factor.levels.width, factor.levels.height
-    numbers = [13.0] * (len(columns) - keys)
-    page.columns([max((_PAGE_WIDTH - sum(numbers)) / keys, 22)] * keys + numbers)
+    widths = _widths(columns, keys)
+    page.columns(widths)
+    if sum(widths) > 1.2 * _PAGE_WIDTH and height <= _MOST_LEVELS // 2:
+        page.sheet.set_landscape()
     page.title(factor.name)
     for note in _notes(factor):
         page.say(note, QUIET)
@@ -68,8 +72,16 @@ def write_factor(page: Page, factor: Comparison, perils: Sequence[str]) -> None:
             page.place(_pair_chart(page, factor, whole, at, peril), room)
     else:
         first, count = (whole, height) if factor.run else (first, len(shown))
-        hues = dict(zip(perils, cycle(HUES), strict=False))
-        page.place(_chart(page, factor, first, count, hues), rooms[0])
+        page.place(_chart(page, factor, first, count, perils), rooms[0])
+
+
+def _widths(columns: Sequence[_Column], keys: int) -> list[float]:
+    """As narrow as the text allows, since a wide page prints small. Spare room is shared out."""
+    labels = [max(map(len, [each.name, *map(str, each.values)])) for each in columns[:keys]]
+    words = [max(map(len, each.name.split()), default=0) for each in columns[keys:]]
+    widths = [min(max(letters + 2, 10), _WIDEST_COLUMN) for letters in (*labels, *words)]
+    widths[keys] = max(widths[keys], 13)  # A weight may run to billions.
+    return [each * max(_PAGE_WIDTH / sum(widths), 1) for each in widths]
 
 
 def _notes(factor: Comparison) -> Iterator[str]:
@@ -95,7 +107,8 @@ def _columns(factor: Comparison) -> Iterator[_Column]:
         yield _Column(labels.name, list(map(_label, labels)), TEXT)
     total = np.nansum(factor.weight)
     mean = float(total / len(factor.weight))
-    yield _Column(factor.weight_name, factor.weight, amount(1e4 if mean >= 100 else mean))
+    is_whole = mean >= 100 or not (factor.weight % 1).any()
+    yield _Column(factor.weight_name, factor.weight, COUNT if is_whole else amount(mean))
     yield _Column("Share", factor.weight / (total or np.nan), SHARE)
     for peril, values in factor.charged.items():
         style = RATIO if factor.is_relative else amount(float(np.nan_to_num(values).mean()))
@@ -151,15 +164,16 @@ def _cell(column: _Column, row: int) -> Cell:
     return Cell(value if value == value else None, style)
 
 
-def _chart(page: Page, factor: Comparison, first: int, count: int, hues: dict[str, str]) -> Any:
+def _chart(page: Page, factor: Comparison, first: int, count: int, perils: Sequence[str]) -> Any:
     """The perils over bars of weight. Only levels that have an order are joined by a line."""
     keys, chart, bars = factor.levels.width, page.new_chart("line"), page.new_chart("column")
     levels = page.cells(first, count, keys - 1)
     if keys > 1 and factor.levels.to_series(keys - 1).n_unique() * 2 <= factor.levels.height:
         levels[2] = 0  # The last key alone would not tell the levels apart.
     for at, peril in enumerate(factor.charged, keys + 2):
-        colour = {"color": hues[peril]}
-        marker = {"type": "circle", "size": 6, "fill": colour, "border": colour}
+        number = perils.index(peril)
+        colour, shape = {"color": HUES[number % len(HUES)]}, _MARKERS[number % len(_MARKERS)]
+        marker = {"type": shape, "size": 7, "fill": colour, "border": colour}
         chart.add_series(
             {
                 **page.named(first - 1, at, peril),

@@ -41,7 +41,7 @@ def write_overview(page: Page, contents: Contents, guide: Mapping[str, str]) -> 
     steps = contents.changes.partition_by("step")
     for number, rows in enumerate(steps[:_MOST_STEPS], 1):
         reason = f" Reason: {rows['reason'][0]}" if rows["reason"][0] else ""
-        page.say(f"{number}. {_step(rows)}.{reason}")
+        page.say(f"{number}. {_step(rows, len(contents.perils))}.{reason}")
     if len(steps) > _MOST_STEPS:
         page.say(f"And {len(steps) - _MOST_STEPS} more, which the page of decisions lists.")
     if not steps:
@@ -61,6 +61,9 @@ def _rule(contents: Contents) -> Iterator[str]:
         yield f"A peril's rate is the product of its parts{loadings and ' and its loadings'}."
     if contents.card is not None and "numeric" in contents.card["kind"]:
         yield "Numeric terms multiply it too."
+    if contents.card is not None and "prior" in contents.card["kind"]:
+        priors = contents.card.filter(kind="prior")["column_1"].unique(maintain_order=True)
+        yield f"Where a part is relative to {_joined(priors)}, that multiplies it too."
     if len(perils) > 1:
         yield f"The premium is the sum over the {len(perils)} perils."
     if "fixed" in steps:
@@ -85,7 +88,7 @@ def _warnings(contents: Contents) -> Iterator[str]:
 
 
 def _totals(book: Book) -> Iterator[str]:
-    size = f", with {_figure(book.weight)} of {book.weight_name}," if book.weight_name else ""
+    size = f" ({book.weight_name}: {_figure(book.weight)})" if book.weight_name else ""
     policies = "1 policy" if book.policies == 1 else f"{book.policies:,} policies"
     yield f"The book of {policies}{size} would pay {_figure(book.premium)}."
     if book.impact is None:
@@ -141,11 +144,12 @@ def _fit(fit: Solved) -> str:
     return words + (f", relative to {prior}" if prior else "")
 
 
-def _step(rows: pl.DataFrame) -> str:
+def _step(rows: pl.DataFrame, all_perils: int) -> str:
     """One step of `tariff.tables["changes"]`."""
     first: dict[str, Any] = rows.row(0, named=True)
     change, factor, detail = first["change"], first["factor"], first["detail"]
-    perils = _joined(rows["peril"].drop_nulls().unique(maintain_order=True))
+    names = rows["peril"].drop_nulls().unique(maintain_order=True)
+    perils = "all perils" if len(names) == all_perils > 1 else _joined(names)
     moved = rows.drop_nulls("after")
     if change == "override":
         levels = moved.select("level", "after").unique(maintain_order=True).rows()
