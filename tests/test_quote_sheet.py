@@ -14,7 +14,7 @@ from tests.tariff.tariffs import MODELS, awkward_rows, random_tariff
 
 pytestmark = [needs_office, pytest.mark.filterwarnings("ignore::polars_cred.CredWarning")]
 
-SEEDS = [list(MODELS).index(name) for name in ("slopes", "hierarchy", "nested")]
+SEEDS = [list(MODELS).index(name) for name in ("slopes", "hierarchy", "bands")]
 NOON = dt.datetime(2024, 5, 1, 12, 10, 1)
 TEXTS = ["a", "A", "a*", "*", "?", "~a", "007", "7", "1e5", "TRUE", "=1+1", "a,b", 'a"b', " a"]
 # The levels that a fit sees, and then some that it does not.

@@ -29,6 +29,7 @@ _ENTRY = {"align": "left", "bg_color": "#DDEBF7", "border": 1, "border_color": "
 _GREY = {**COUNT, **QUIET, "num_format": "General"}
 _LABEL, _VALUE, _FIGURE, _RUNNING, _WORKING = range(5)  # The columns of the quote sheet.
 _READ_COLUMNS = 6  # Those of the card that a person reads. The rest say which row fits.
+_ROWS_A_PAGE = 62  # More would print too small.
 _LARGEST_EXPONENT = 700  # Past this a rate overflows or vanishes.
 _LAST_STEPS = {
     "fixed": ("Plus the fixed cost", "{running}+{value}"),
@@ -111,7 +112,7 @@ class Calculator:
         page.header(names, [TEXT, TEXT, COUNT, COUNT, COUNT])
         for cells in steps:
             page.line(cells)
-        page.sheet.fit_to_pages(1, 1 + page.row // 90)
+        page.sheet.fit_to_pages(1, 1 + page.row // _ROWS_A_PAGE)
 
     def _write_fields(self, page: Page) -> None:
         page.heading("The policy")

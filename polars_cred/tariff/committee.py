@@ -78,7 +78,7 @@ def _say(factor: SideBySide) -> int:
 
 
 def _facts(name: str, peril: Peril) -> PerilFacts:
-    priors = [each for part in peril.parts for each in part.with_priors() if each is not part]
+    priors = [part for part in peril.every_part() if part not in peril.parts]
     fits = [(part.name, solved_of(part.fit)) for part in (*peril.parts, *priors)]
     base_rate = None if peril.base_rate is None else peril.constant
     return PerilFacts(name, fits, peril.loadings, base_rate, peril.cover)
