@@ -9,7 +9,7 @@ import pytest
 
 import polars_cred as pc
 from tests.spreadsheet import fill_in, needs_office, premiums, recalculated, section
-from tests.tariff.agreement import assert_charges, rated_one_by_one
+from tests.tariff.agreement import assert_charges, by_the_card, rated_one_by_one
 from tests.tariff.tariffs import MODELS, awkward_rows, random_tariff
 
 pytestmark = [needs_office, pytest.mark.filterwarnings("ignore::polars_cred.CredWarning")]
@@ -68,6 +68,12 @@ def worked_out(tmp_path_factory):
 def test_each_policy_is_charged_its_rate_or_nothing(name, worked_out):
     tariff, rows, book = worked_out[name]
     expected = rated_one_by_one(tariff, rows)
+    if "postcode" in tariff.tables:
+        # `rate` reads a place that is not listed off the map, which no card holds.
+        listed = tariff.tables["postcode"]["postcode"].to_list()
+        for at in (at for at, place in enumerate(rows["postcode"]) if place not in listed):
+            if by_the_card(tariff, rows[at])[0]["estimate"] is None:
+                expected[at] = None
     assert sum(bool(each and each["estimate"]) for each in expected) >= rows.height / 4
     assert_charges([premiums(book[f"policy {at}"]) for at in range(rows.height)], expected)
     assert premiums(book["Quote"])["estimate"] > 0
