@@ -82,7 +82,8 @@ class Spec:
             return Support(
                 lambda ratio, total: total > 0,
                 f"is zero or negative, which {family} forbids",
-                'Keep only rows with a positive amount, or use "tweedie" with a power below 2',
+                "Leave claims of 0 or less out of both the amounts and the counts (a Tweedie of "
+                "a power below 2 takes zeros)",
             )
         if power > 0:
             return not_negative(family)

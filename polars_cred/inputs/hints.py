@@ -131,6 +131,11 @@ def why_text(values: pl.Series) -> str:
     # Of '1,234' and '1,5', the second settles what the comma means.
     value = min(distinct, key=lambda text: re.fullmatch(_ONE_COMMA, text) is not None)
     found = f", with {len(unreadable):,} of the first {len(values):,} values like {value!r}."
+    if len(distinct) > 1 and not values.str.contains(r"\d").any():
+        return (
+            f", such as {listed(distinct, 3)}. For a yes or no, make it Boolean with "
+            f"pl.col({name!r}).is_in([...]). Otherwise map it to numbers with .replace_strict."
+        )
     cause = _cause(value, name, first_only=is_unreadable.arg_true().to_list() == [0])
     return f"{found} {cause}{_thousands_point(values)}"
 

@@ -64,9 +64,9 @@ def _why_blank(name: str, cells: tuple[object, ...]) -> str:
         if isinstance(cell, str) and is_totals_label(cell):
             return f"That row has {cell!r}, so it looks like a totals row: filter it out."
     return (
-        f"Its {name!r} is empty. A blank line of a file, often the last, reads so: drop those with "
-        f"{DROP_BLANK_LINES}. So may a totals row. Otherwise fill the key in, or leave such rows "
-        'unrated with unseen="null".'
+        f"Its {name!r} is empty. For a policy, fill it in with fill_null, or leave it unrated "
+        'with unseen="null". A totals row may read so too, and so does a blank line of a file, '
+        f"often the last: drop those with {DROP_BLANK_LINES}."
     )
 
 

@@ -20,6 +20,8 @@ from polars_cred.tariff.views import origins_text
 
 Perils = str | Sequence[str] | None
 
+_LARGEST_LIKELY_RISE = 2  # A limit that lets a premium more than treble was meant as a percentage.
+
 
 def override(
     pricing: Pricing, name: str, values: Mapping[Any, float], peril: Perils, reason: str | None
@@ -115,6 +117,11 @@ def limit_change(
         raise CredError(
             f"down= is a share of the current premium, so it is at most 1, not {down!r}. For 10%, "
             "give 0.1."
+        )
+    if up is not None and up > _LARGEST_LIKELY_RISE:
+        warn(
+            f"up= is a share of the current premium, so {up:g} allows a rise of {up:,.0%}. For "
+            f"{up:g}%, give {up / 100:g}."
         )
     charge = replace(pricing.charge, current=column, down=_float(down), up=_float(up))
     detail = f"{_detail({'down': down, 'up': up})} from {column!r}"

@@ -136,7 +136,7 @@ def test_invalid_rows_are_an_error_or_dropped(values, message, options):
     ("rows", "options", "message"),
     [
         (ROWS, {"family": "gamma"}, "zero or negative, which family='gamma' forbids"),
-        (ROWS, {"family": "tweedie", "power": 2.5}, "zero or negative"),
+        (ROWS, {"family": "tweedie", "power": 2.5}, "zero or negative.*amounts and the counts"),
         (ROWS, {"family": "binomial"}, "outside 0 to 1"),
         (with_rows(ROWS, x=None), {"numeric": "x"}, "'x' is null"),
         (ROWS.with_columns(total=-1), {"family": "normal"}, "link='log' cannot start"),

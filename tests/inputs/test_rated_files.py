@@ -99,6 +99,11 @@ def test_a_respelled_key_is_named_before_a_new_one_which_keeps_its_advice(rated)
         rated(new.replace("St Gall", "st gall"), GLM)
 
 
+def test_for_an_empty_key_the_first_advice_is_to_fill_it_in(rated):
+    with pytest.raises(pc.CredError, match=r"'region' is empty\. For a policy, fill it in"):
+        rated(CLEAN.replace("St Gall", ""), GLM)
+
+
 def test_the_advised_filter_drops_blank_lines_only():
     frame = pl.read_csv((CLEAN + "  \n,,,\n\n").encode())
     with pytest.raises(pc.CredError) as error:

@@ -52,6 +52,17 @@ def test_a_peril_that_is_not_held_is_not_looked_up():
         assert tariff.limit_change("now", up=1).quote({"held": False, "now": 0})["estimate"] == 0
 
 
+def test_a_limit_given_as_a_percentage_is_pointed_out():
+    with pytest.warns(pc.CredWarning, match=r"rise of 1,500%. For 15%, give 0.15\."):
+        TARIFF.limit_change("now", up=15)
+
+
+def test_a_cover_of_words_is_not_taken_for_missing_values():
+    tariff = pc.Tariff({"fee": 5}, covers={"fee": "held"})
+    with pytest.raises(pc.CredError, match=r"'Yes', 'No'.*Boolean.*'held'\).is_in"):
+        pl.DataFrame({"held": ["Yes", "No"]}).cred.rate(tariff)
+
+
 def test_the_last_steps_come_in_one_order_and_leave_the_perils():
     grossed = TARIFF.gross_up(fixed=99).gross_up(fixed=20, share=0.2, minimum=250)
     assert charged(grossed) == [250, 400, 825]
