@@ -120,7 +120,7 @@ def test_without_a_book_the_weights_are_the_fits_and_changes_are_marked(written)
     rows, fitted = table(book["By use"], "use"), tariff().tables["use"].filter(peril="fire")
     for use, exposure in policies().group_by("use").agg(pl.sum("exposure")).rows():
         assert rows[use]["exposure"] == pytest.approx(exposure)
-        assert rows[use]["fire, as fitted"] == pytest.approx(fitted.filter(use=use)["fitted"][0])
+        assert rows[use]["fire (fitted)"] == pytest.approx(fitted.filter(use=use)["fitted"][0])
     assert rows["Any other level"]["fire"] == "no rate"
     cells = (cell for row in book["By use"] for cell in row)
     assert [cell.value for cell in cells if cell.fill.fgColor.rgb == "FFFFF2CC"] == [1.5]

@@ -33,6 +33,7 @@ _EXTRACT = 24  # The levels shown of a longer table.
 _MOST_LINES = 5  # In the chart of a pair.
 _MOST_LABELS = 16  # Along a curve's axis.
 _PAGE_WIDTH = 96  # In letters.
+_UNLISTED = "Any other level"
 _WIDEST_COLUMN = 26  # Longer text wraps.
 _MARKERS = "circle", "square", "diamond", "triangle"  # They tell perils apart in black and white.
 _BAR_ROOM = 2.5  # The weight's axis runs to this many times the tallest bar, to keep the bars low.
@@ -80,6 +81,7 @@ def _widths(columns: Sequence[_Column], keys: int) -> list[float]:
     labels = [max(map(len, [each.name, *map(str, each.values)])) for each in columns[:keys]]
     words = [max(map(len, each.name.split()), default=0) for each in columns[keys:]]
     widths = [min(max(letters + 2, 10), _WIDEST_COLUMN) for letters in (*labels, *words)]
+    widths[0] = max(widths[0], len(_UNLISTED) + 2)
     widths[keys] = max(widths[keys], 13)  # A weight may run to billions.
     return [each * max(_PAGE_WIDTH / sum(widths), 1) for each in widths]
 
@@ -115,7 +117,7 @@ def _columns(factor: Comparison) -> Iterator[_Column]:
         moved = np.abs(factor.fitted.get(peril, values) - values) > 0
         yield _Column(peril, values, style, factor.unlisted.get(peril), moved)
     for peril, values in factor.fitted.items():
-        yield _Column(f"{peril}, as fitted", values, {**RATIO, **QUIET})
+        yield _Column(f"{peril} (fitted)", values, {**RATIO, **QUIET})
     if factor.change is not None:
         yield _Column("Premium change", factor.change, CHANGE)
 
@@ -153,7 +155,7 @@ def _table(page: Page, columns: Sequence[_Column], rows: Ints, factor: Compariso
         page.line(_cell(each, row) for each in columns)
     if factor.unlisted:
         figures = ["no rate" if c.unlisted != c.unlisted else c.unlisted for c in columns]
-        cells = zip(["Any other level", *figures[1:]], columns, strict=True)
+        cells = zip([_UNLISTED, *figures[1:]], columns, strict=True)
         page.line(Cell(value, {**column.style, "italic": True}) for value, column in cells)
     return first
 
