@@ -44,7 +44,8 @@ def motor(seed, rows=1500, *, power=1, curve=1.0, slope=0.0, pair=0.0, between=0
         "true_pair": pair * (cover - 1) * (age / 39 - 0.5),
     }
     mean = rate * np.exp(0.2 * cover + sum(truth.values()))
-    mean *= relativities(random, 60, between)[place]
+    own = relativities(random, 60, between)[place]
+    mean, truth["true_place"] = mean * own, truth["true_place"] + np.log(own)
     weight = random.uniform(0.5, 2, rows)
     columns = {"cover": cover, "age": 18 + age, "value": value, "place": place}
     columns |= {"east": 4 + east[place], "north": 50 + north[place], "weight": weight}

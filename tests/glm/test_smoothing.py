@@ -1,6 +1,7 @@
 """Curves, maps, pairs and "reml" against dense solves, mgcv and a known truth."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -127,8 +128,8 @@ def test_a_fit_that_ends_on_the_edge_is_announced_beside_pairs():
 
 
 def coverage(table, truth):
-    """Of a term's intervals, for a truth by level that is centred as the term is."""
-    truth = np.exp(truth - np.average(truth, weights=table["weight"]))
+    """Of a term's intervals, for its true coefficients."""
+    truth = np.exp(truth)
     return np.mean((table["lower"].to_numpy() < truth) & (truth < table["upper"].to_numpy()))
 
 
@@ -139,7 +140,20 @@ def test_a_curves_intervals_cover_the_truth(power):
         rows = motor(seed, 3000, power=power)
         table = term(fitted(rows, **CURVES, **family(power)), "age")
         truth = rows.unique("age").sort("age")["true_age"].to_numpy()
-        found.append(coverage(table, truth))
+        found.append(coverage(table, truth - np.average(truth, weights=table["weight"])))
+    assert np.mean(found) == pytest.approx(0.95, abs=0.035)
+
+
+@pytest.mark.parametrize("between", [0, 0.05])
+def test_a_maps_intervals_cover_the_truth(between):
+    place, found = replace(PLACE, knots=60), []
+    for seed in range(15):
+        rows = motor(seed, 3000, curve=0, slope=1, between=between)
+        fit = fitted(rows, "cover", credibility=place, between=None if between else 0)
+        table, truth = term(fit, "place"), rows.unique("place").sort("place")["true_place"]
+        # The base rate and the places share one level between them.
+        shift = (table["coefficient"] - truth).mean()
+        found.append(coverage(table, (truth + shift).to_numpy()))
     assert np.mean(found) == pytest.approx(0.95, abs=0.035)
 
 
