@@ -44,9 +44,10 @@ def chosen_bands(source: Source, layout: Layout, columns: Sequence[str]) -> dict
         return counts.group_by(keys).sum()
 
     counts = source.sums(step, keys, layout.columns)
+    dtypes = {name: source.schema[name] for name in columns}
     return {
-        name: Bands(_round_edges(_starting_values(counts.filter(column=at)), source.schema[name]))
-        for at, name in enumerate(columns)
+        name: Bands(_round_edges(_starting_values(counts.filter(column=at)), dtype), dtype)
+        for at, (name, dtype) in enumerate(dtypes.items())
     }
 
 

@@ -83,7 +83,7 @@ def saved_term(
         state[f"basis:{name}"] = pl.DataFrame({str(at): each[rated] for at, each in basis.items()})
     for at, axis in enumerate(slots.axes):
         if axis.bands is not None:
-            state[f"bands:{at}:{name}"] = axis.bands.edges.to_frame()
+            state[f"bands:{at}:{name}"] = axis.bands.saved()
         if axis.groups is not None:
             state[f"groups:{at}:{name}"] = axis.groups.with_columns(
                 other=pl.lit(axis.other, pl.String)
@@ -108,7 +108,8 @@ def term_axes(state: State, term: Term) -> tuple[Axis, ...]:
     for at, name in enumerate(term.keys):
         axis = Axis(name, term_levels(state, term).schema[key(name)])
         if (edges := state.get(f"bands:{at}:{term.name}")) is not None:
-            axis = Axis(name, edges.dtypes[0], Bands(edges.to_series()))
+            bands = Bands.restored(edges)
+            axis = Axis(name, bands.dtype, bands)
         if (groups := state.get(f"groups:{at}:{term.name}")) is not None:
             axis = Axis(name, groups.dtypes[0], None, groups.drop("other"), groups["other"][0])
         axes.append(axis)

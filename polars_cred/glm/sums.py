@@ -87,7 +87,7 @@ class CellSums:
     def axis(self, name: str) -> Axis:
         """A key as it was read."""
         bands = self.cells.bands.get(name)
-        return Axis(name, (bands.edges if bands else self.keys[name,].to_series()).dtype, bands)
+        return Axis(name, (bands or self.keys[name,].to_series()).dtype, bands)
 
     @cached_property
     def _factor_totals(self) -> list[SlotTotals]:
@@ -126,9 +126,7 @@ class CellSums:
         }
         for kind, arrays in ("cell", by_cell | {"size": whole.sizes}), ("entry", by_entry):
             frames[kind] = pl.DataFrame({f"{kind}:{name}": each for name, each in arrays.items()})
-        frames |= {
-            f"bands:{name}": each.edges.to_frame() for name, each in self.cells.bands.items()
-        }
+        frames |= {f"bands:{name}": each.saved() for name, each in self.cells.bands.items()}
         frames |= {f"places:{name}": each for name, each in self.places.items()}
         return frames | {"counts": pl.DataFrame(dict(self.counts))}
 
@@ -228,7 +226,7 @@ class CellSums:
 
 def saved_bands(frames: Mapping[str, pl.DataFrame]) -> dict[str, Bands]:
     """The bands that the sums in these `frames` were read in."""
-    return {name: Bands(each.to_series()) for name, each in _named(frames, "bands:").items()}
+    return {name: Bands.restored(each) for name, each in _named(frames, "bands:").items()}
 
 
 def _named(frames: Mapping[str, pl.DataFrame], prefix: str) -> dict[str, pl.DataFrame]:

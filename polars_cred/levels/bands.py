@@ -25,14 +25,24 @@ def as_numbers(values: pl.Series) -> Floats:
 class Bands:
     """Band i holds the values from `edges[i - 1]` up to, but without, `edges[i]`."""
 
-    def __init__(self, edges: pl.Series) -> None:
-        """The edges rise, and are Float64, Date or Datetime."""
+    def __init__(self, edges: pl.Series, column: pl.DataType | None = None) -> None:
+        """The edges rise, and are Float64, Date or Datetime. `column` is the dtype they are for."""
         self.edges = edges.alias("edges")
+        self.dtype = pl.Float32() if column == pl.Float32 else edges.dtype
         exact = as_numbers(edges)
-        self._search = _Search(exact)
         # The Float32 0.7 lies below the Float64 0.7, and yet belongs to the band that starts there.
         with np.errstate(over="ignore"):
-            self._single_search = _Search(exact.astype(np.float32).astype(np.float64))
+            self._single_search = _Search(np.minimum(exact, exact.astype(np.float32)))
+        self._search = self._single_search if column == pl.Float32 else _Search(exact)
+
+    def saved(self) -> pl.DataFrame:
+        """The edges, beside nulls that keep the dtype."""
+        return self.edges.to_frame().with_columns(column=pl.lit(None, self.dtype))
+
+    @classmethod
+    def restored(cls, saved: pl.DataFrame) -> Bands:
+        """From what `saved` gave."""
+        return cls(saved["edges"], saved.schema["column"])
 
     def __len__(self) -> int:
         return len(self.edges) + 1

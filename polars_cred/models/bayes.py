@@ -19,7 +19,6 @@ from polars_cred.models.between import quotient
 from polars_cred.models.conjugates import Pair, Parameters
 from polars_cred.models.grouped import SWAMPED, Grouped
 from polars_cred.models.priors import BETWEEN, MEAN, OWN, WITHIN, K
-from polars_cred.models.relativities import relativities_of
 from polars_cred.models.transformed import Scale, single_amounts
 from polars_cred.models.tree import attach
 from polars_cred.models.within_review import Review
@@ -262,9 +261,6 @@ class Bayes(OneResponse, Grouped):
         )
         prior = self._keyed(rated, 0, **self._prior_columns())
         return Solution(self._table(rated), structure, statistics, {"prior": prior})
-
-    def _relativities(self, solution: Solution) -> dict[str, pl.DataFrame]:
-        return {} if self.prior is None else relativities_of(solution.table, self._tree)
 
 
 def _on_amounts(rated: pl.DataFrame, scale: Scale) -> pl.DataFrame:

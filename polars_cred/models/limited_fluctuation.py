@@ -18,7 +18,6 @@ from polars_cred.models.between import quotient
 from polars_cred.models.grouped import Grouped
 from polars_cred.models.levels import weighted_mean
 from polars_cred.models.linear import number
-from polars_cred.models.relativities import relativities_of
 from polars_cred.models.tree import attach
 from polars_cred.options import Columns
 from polars_cred.protocol import SINCE_FORMAT_2, TABLE_COLUMNS, OneResponse, Solution
@@ -191,9 +190,3 @@ class LimitedFluctuation(OneResponse, Grouped):
         portfolios = solution.structure.select(map(column, self._tree.over))
         keys = self._tree.keys(1)
         return BlendRater(solution.table, keys, portfolios, self.complement, self.prior)
-
-    def _relativities(self, solution: Solution) -> dict[str, pl.DataFrame]:
-        # With a column as the complement, the rows of a group have no one relativity.
-        if self.prior is None or isinstance(self.complement, str):
-            return {}
-        return relativities_of(solution.table, self._tree)

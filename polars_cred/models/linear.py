@@ -8,7 +8,6 @@ import polars as pl
 
 from polars_cred import options, thin_data, within_checks
 from polars_cred.errors import warn
-from polars_cred.inputs.keys import keys_of, with_working_names
 from polars_cred.inputs.layout import Layout, not_negative
 from polars_cred.inputs.source import column
 from polars_cred.models.grouped import SWAMPED, Grouped
@@ -50,13 +49,6 @@ class Linear(OneResponse, Grouped):
             power=self.power,
             support=not_negative('within="poisson"') if self.within == "poisson" else None,
         )
-
-    def _relativities(self, solution: Solution) -> dict[str, pl.DataFrame]:
-        tree = self._tree
-        keys = tree.keys(tree.depth)
-        table = with_working_names(solution.table, keys)
-        relativities = table.select(*keys_of(keys), relativity="estimate")
-        return {} if self.prior is None else {tree.term(tree.depth): relativities}
 
     def _given_collective(self) -> str | pl.Expr:
         return self.collective if isinstance(self.collective, str) else number(self.collective)

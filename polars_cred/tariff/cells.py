@@ -165,7 +165,7 @@ def finest_cells(parts: Sequence[Cells]) -> Cells:
     edges = [each.bands.edges.to_frame() for each in parts if each.bands is not None]
     if not edges:
         return plain
-    bands = Bands(pl.concat(edges, how="vertical_relaxed").to_series().unique().sort())
+    bands = Bands(pl.concat(edges, how="vertical_relaxed").to_series().unique().sort(), first.dtype)
     return _split(name, first.dtype, plain.values, bands, has_other=False)
 
 

@@ -125,11 +125,13 @@ def test_every_key_dtype_in_sql(kind, database):
 
 @pytest.mark.parametrize("kind", BANDED)
 def test_values_on_the_edges_of_bands(kind, database):
-    if (database.dialect, kind) != ("sqlite", "float32"):  # It has only doubles.
-        check_edges(database, BANDED[kind])
-    if database.dialect == "sqlite":
-        tariff, rows = banded(BANDED[kind])
-        values = rows["key"].to_numpy() if kind == "float32" else rows["key"]
+    check_edges(database, BANDED[kind])
+
+
+@pytest.mark.parametrize("kind", BANDED)
+def test_quotes_on_the_edges_of_bands(kind):
+    tariff, rows = banded(BANDED[kind])
+    for values in rows["key"], rows["key"].to_numpy() if kind == "float32" else rows["key"]:
         quotes = [tariff.quote({"key": value}) for value in values]
         assert [each["estimate"] for each in quotes] == pytest.approx([2, 3, 3, 5])
 

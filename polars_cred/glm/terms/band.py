@@ -111,7 +111,7 @@ def require_bandable(argument: Any, dtype: pl.DataType, also: str = "") -> None:
 def bands_on(breaks: Breaks, dtype: pl.DataType) -> Bands:
     """Breaks without a time zone are in the column's."""
     if dtype.is_numeric():
-        return Bands(pl.Series([float(str(each)) for each in breaks]))
+        return Bands(pl.Series([float(str(each)) for each in breaks]), dtype)
     if not isinstance(dtype, pl.Datetime):
         # A day belongs to the band in which it begins.
         edges = pl.Series(breaks).cast(pl.Datetime("us")) + dt.timedelta(1, 0, -1)

@@ -136,7 +136,8 @@ class SmoothTerm(Term):
         rows[band.drop_nulls()] = sums.factor_totals(self.name).rows[band.is_not_null()]
         before = np.cumsum(np.minimum(rows, rows.sum() / _PAIR_BANDS))
         cuts = np.searchsorted(before, np.arange(1, _PAIR_BANDS) * before[-1] / _PAIR_BANDS)
-        return replace(axis, bands=Bands(axis.bands.edges[np.unique(cuts[cuts < len(rows) - 1])]))
+        edges = axis.bands.edges[np.unique(cuts[cuts < len(rows) - 1])]
+        return replace(axis, bands=Bands(edges, axis.dtype))
 
     def pair_basis(self, margin: Margin) -> Floats:
         return independent(_rising_splines(margin, _PAIR_SPLINES, degree=1))
