@@ -63,6 +63,21 @@ def test_links_lead_somewhere_and_the_readme_lists_every_page():
     assert set(PAGES[1:]) <= linked[PAGES[0]]
 
 
+def anchors_of(page):
+    """As GitHub makes them from the headings."""
+    headings = re.findall(r"^#+ (.+)", BLOCK.sub("", text_of(page)), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", each).lower().replace(" ", "-") for each in headings}
+
+
+def test_links_to_a_section_find_its_heading():
+    assert [
+        f"{page.name}: {to}#{anchor}"
+        for page in PAGES
+        for to, anchor in re.findall(r"]\((?!http)([^)#]*)#([^)]+)\)", text_of(page))
+        if anchor not in anchors_of(page.parent / to if to else page)
+    ] == []
+
+
 def test_every_public_name_has_an_example():
     public = {name: getattr(pc, name) for name in pc.__all__ if name not in ("datasets", "plot")}
     for module in pc.datasets, pc.plot, polars_cred.spark:
