@@ -35,7 +35,7 @@ def drop1(
 ) -> pl.DataFrame:
     """Leave out each term of a GLM in turn, and test whether it is missed.
 
-    The rows are read once. A term stays while an interaction, or a nested level, needs it.
+    A term stays while an interaction, or a nested level, needs it.
 
     Parameters
     ----------
@@ -95,7 +95,7 @@ def stepwise(
 ) -> Stepwise:
     """Add or drop the term that lowers a criterion most, until none does.
 
-    The rows are read once. An interaction is in a model only while both its terms are.
+    An interaction is in a model only while both its terms are.
 
     Parameters
     ----------
@@ -147,7 +147,7 @@ def consistency(
     """Fit each factor's relativities period by period, and test whether they differ.
 
     The period joins the model as a factor, so that a trend common to all levels is no
-    inconsistency. The rows are read once.
+    inconsistency.
 
     Parameters
     ----------
