@@ -14,7 +14,7 @@ _INTERNAL = ("polars_cred", "polars", "contextlib", "functools")
 EXTRAS = {
     "plot": ["altair>=5.5", "vl-convert-python>=1.7"],
     "excel": ["xlsxwriter>=3.2.1"],
-    "spark": ["pyspark>=4.1", "pandas>=2.2", "pyarrow>=18"],
+    "spark": ["pyspark[connect]>=4.0"],
     "sql": ["sqlglot>=30"],
 }
 

@@ -3,6 +3,7 @@
 import gc
 import os
 import shutil
+import socket
 import sys
 import time
 from contextlib import contextmanager
@@ -29,10 +30,12 @@ SETTINGS = {
     "spark.driver.extraJavaOptions": "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC",
     "spark.executor.extraJavaOptions": "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC",
 }
+_CONNECT_PORT = "spark.connect.grpc.binding.port"
 
 
 @contextmanager
-def cluster(folder):
+def cluster(folder, serves_connect=False):
+    """A classic session."""
     pyspark = pytest.importorskip("pyspark", reason="PySpark is absent: install the extra `spark`")
     if not (shutil.which("java") or os.environ.get("JAVA_HOME")):
         pytest.skip("Java is absent: Spark needs Java 17 or later")
@@ -41,12 +44,37 @@ def cluster(folder):
         for name, value in _environment(folder, Path(pyspark.__file__).parent).items():
             patch.setenv(name, str(value))
         builder = pyspark.sql.SparkSession.builder.master("local-cluster[2,1,1024]")
-        session = builder.config(map=SETTINGS).config("spark.local.dir", str(folder)).getOrCreate()
+        builder = builder.config(map=SETTINGS | (_connect_server() if serves_connect else {}))
+        session = builder.config("spark.local.dir", str(folder)).getOrCreate()
     try:
         _await_executors(session)
         yield session
     finally:
         _stop(session, pyspark.SparkContext)
+
+
+@contextmanager
+def connected(classic):
+    """A Spark Connect session of the same cluster, which saves starting another."""
+    from pyspark.sql.connect.session import SparkSession
+
+    port = classic.sparkContext.getConf().get(_CONNECT_PORT)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("no_grpc_proxy", LOOPBACK)
+        session = SparkSession.builder.remote(f"sc://{LOOPBACK}:{port}").create()
+    try:
+        yield session
+    finally:
+        session.stop()
+
+
+def _connect_server():
+    with socket.create_server((LOOPBACK, 0)) as free:
+        return {
+            "spark.plugins": "org.apache.spark.sql.connect.SparkConnectPlugin",
+            "spark.connect.grpc.binding.address": LOOPBACK,
+            _CONNECT_PORT: str(free.getsockname()[1]),
+        }
 
 
 def _environment(folder, installed):

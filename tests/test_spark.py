@@ -1,7 +1,10 @@
+"""Both kinds of session share their code, so most tests run through Spark Connect alone."""
+
 import doctest
 import re
 import sys
 import warnings
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 from types import SimpleNamespace
@@ -15,8 +18,7 @@ import polars_cred as pc
 import polars_cred.spark
 from polars_cred.spark import columns
 from polars_cred.spark.source import SparkSource
-from polars_cred.spark.store import SparkStore
-from tests.spark_cluster import cluster
+from tests.spark_cluster import cluster, connected
 
 pytestmark = [
     pytest.mark.spark,
@@ -27,12 +29,19 @@ pytestmark = [
 COUNTS = {"total": "claims", "weight": "exposure"}
 PLAIN = pc.BuhlmannStraub("make", **COUNTS)
 CACHED = pc.GLM(["fuel"], numeric=["mileage"], **COUNTS)
+MAP = pc.Spatial("postcode", longitude="lon", latitude="lat", knots=8)
+BANDED = [
+    pc.Smooth("mileage", monotone="up"),
+    pc.Band("year", [2021]),
+    pc.Group("age_band", min_weight=1500),
+]
 MODELS = {
     "buhlmann_straub": PLAIN,
     "period_over_prior": pc.BuhlmannStraub(
         "make", period="year", over="fuel", prior="true_frequency", **COUNTS
     ),
     "decay": pc.BuhlmannStraub("make", period="year", decay=0.9, **COUNTS),
+    "estimated_decay": pc.BuhlmannStraub("model", period="year", decay="estimate", **COUNTS),
     "hierarchical": pc.Hierarchical(["make", "model"], period="year", **COUNTS),
     "crossed": pc.Crossed(["make", "postcode"], **COUNTS),
     "multivariate": pc.Multivariate("make", total=["claims", "amount"], weight="exposure"),
@@ -47,35 +56,78 @@ MODELS = {
     "multivariate_prior": pc.Multivariate("make", prior="manual", std_dev="mileage", **COUNTS),
     "glm": pc.GLM(["age_band", "fuel"], credibility=["postcode"], prior="manual", **COUNTS),
     "glm_intercept": pc.GLM(**COUNTS),
-    "glm_numeric": CACHED,
+    "glm_summed_terms": pc.GLM([*BANDED, "fuel"], credibility=[MAP], **COUNTS),
+    "glm_every_term": pc.GLM(
+        [*BANDED, pc.Smooth("start", df=2), "fuel"],
+        numeric=["fleet"],
+        credibility=[MAP, "make"],
+        interactions=[pc.Shrunk("fuel", "year"), "auto"],
+        **COUNTS,
+    ),
+    "glm_power": pc.GLM(
+        ["fuel"], family="tweedie", power="estimate", total="amount", prior="manual"
+    ),
     "glm_two_factors": pc.GLM(
-        ["fuel"], credibility=[pc.Nested("make", "model"), "postcode"], **COUNTS
+        ["fuel"], credibility=[pc.Nested("make", "model"), "postcode"], estimator="reml", **COUNTS
     ),
 }
 
 
+on_both = pytest.mark.parametrize("session", ["classic", "connect"], indirect=True)
+on_classic = pytest.mark.parametrize("session", ["classic"], indirect=True)
+
+
 @pytest.fixture(scope="module")
-def session(tmp_path_factory):
-    with cluster(tmp_path_factory.mktemp("spark")) as started:
-        yield started
+def sessions(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("spark")
+    with cluster(folder, serves_connect=True) as classic, connected(classic) as remote:
+        yield {"classic": classic, "connect": remote}
+        policies_on.cache_clear()
+
+
+@pytest.fixture
+def session(request, sessions, monkeypatch):
+    kind = getattr(request, "param", "connect")
+    if kind == "connect":
+        # As `builder.remote` sets it. PySpark's functions then make columns of that kind.
+        monkeypatch.setenv("SPARK_CONNECT_MODE_ENABLED", "1")
+    return sessions[kind]
+
+
+@pytest.fixture
+def no_cache_left(sessions, portfolio):
+    yield
+    assert sessions["classic"]._jsparkSession.sharedState().cacheManager().isEmpty()
 
 
 @cache
 def policies():
     rows = pc.datasets.simulate(12_000, makes=6, models=30, postcodes=12, fleets=5)
-    return rows.with_columns(manual=pl.col("mileage").sqrt())
+    place, days = pl.col("postcode").rank("dense"), pl.int_range(pl.len()) % 20 * 9
+    return rows.with_columns(
+        manual=pl.col("mileage").sqrt(),
+        lon=4 + place % 4 * 0.3,
+        lat=50 + place // 4 * 0.2,
+        start=pl.date("year", 1, 1) + pl.duration(days=days),
+    )
 
 
 def spread(session, rows, partition=None):
     """By default every group and period is in partitions 0 and 2, and partition 1 is empty."""
     partition = pl.int_range(pl.len()) % 2 * 2 if partition is None else partition
-    frame = session.createDataFrame(rows.with_columns(at=partition.cast(pl.Int32)).to_arrow())
-    return frame.repartitionById(3, "at").drop("at").localCheckpoint()
+    frame = session.createDataFrame(rows.with_columns(at=partition.cast(pl.Int64)).to_arrow())
+    partitions = session.range(0, 3, 1, 3).toDF("at")
+    return partitions.join(frame.hint("broadcast"), "at").drop("at").localCheckpoint()
 
 
-@pytest.fixture(scope="module")
-def portfolio(session):
+@cache
+def policies_on(session):
     return spread(session, policies())
+
+
+@pytest.fixture
+def portfolio(session):
+    return policies_on(session)
 
 
 def outcome(function, *arguments):
@@ -85,22 +137,27 @@ def outcome(function, *arguments):
     return result, [str(each.message) for each in caught if each.category is pc.CredWarning]
 
 
-def assert_close(found, expected):
-    assert_frame_equal(found, expected, rel_tol=1e-9, abs_tol=1e-13)
+def assert_close(found, expected, within=1e-9):
+    assert_frame_equal(found, expected, rel_tol=within, abs_tol=1e-13)
+
+
+def numbers_of(fit):
+    """Rounding may end an iteration one round sooner."""
+    return {n: each for n, each in fit.statistics.items() if each is not None and n != "iterations"}
 
 
 def assert_fits_alike(frame, rows, model):
     found, said = outcome(pc.spark.fit, frame, model)
     expected, to_say = outcome(rows.cred.fit, model)
     assert said == to_say
-    assert_close(found.table, expected.table)
-    assert_close(found.structure, expected.structure)
+    # That search ends at a slope of 1e-7, and on one machine too it moves with the rows' order.
+    within = 1e-7 if getattr(model, "decay", None) == "estimate" else 1e-9
+    assert_close(found.table, expected.table, within)
+    assert_close(found.structure, expected.structure, within)
     assert found.tables.keys() == expected.tables.keys()
     for name, table in expected.tables.items():
-        assert_close(found.tables[name], table)
-    # Rounding may end an iteration one round sooner.
-    rounds = {"iterations": 0}
-    assert found.statistics | rounds == pytest.approx(expected.statistics | rounds, rel=1e-9)
+        assert_close(found.tables[name], table, within)
+    assert numbers_of(found) == pytest.approx(numbers_of(expected), rel=within)
     return found, said
 
 
@@ -116,20 +173,21 @@ def collected(frame):
     return pl.DataFrame(frame.toArrow())
 
 
-def cached(session):
-    return set(session.sparkContext._jsc.getPersistentRDDs())
+@on_both
+def test_groups_span_partitions_and_one_is_empty(request, session, portfolio):
+    assert ("connect" in type(portfolio).__module__) == ("connect" in request.node.name)
+    makes = collected(portfolio.selectExpr("spark_partition_id() AS at", "make").distinct())
+    assert dict(makes["at"].value_counts().rows()) == {0: 6, 2: 6}
 
 
-def test_groups_span_partitions_and_one_is_empty(portfolio):
-    makes = portfolio.select("make").rdd.glom().map(lambda rows: len(set(rows))).collect()
-    assert makes == [6, 0, 6]
-
-
-@pytest.mark.parametrize("name", MODELS)
-def test_a_model_equals_the_local_fit_and_leaves_no_cache(session, portfolio, name):
-    before = cached(session)
+@pytest.mark.parametrize(
+    ("session", "name"),
+    [("connect", name) for name in MODELS]
+    + [("classic", name) for name in ("decay", "regression", "glm", "glm_every_term")],
+    indirect=["session"],
+)
+def test_a_model_equals_the_local_fit(portfolio, name, no_cache_left):
     assert_fits_alike(portfolio, policies(), MODELS[name])
-    assert cached(session) <= before
 
 
 def test_a_fit_is_saved_and_updated_as_usual(portfolio, tmp_path):
@@ -161,6 +219,7 @@ def test_a_cancellation_nets_out_across_partitions(session):
     assert_fits_alike(frame, both, pc.BuhlmannStraub("make", period="year", **COUNTS))
 
 
+@on_both
 @pytest.mark.parametrize("model", [PLAIN, CACHED], ids=["sums", "cached"])
 def test_a_task_that_fails_once_changes_nothing(portfolio, tmp_path, model):
     def flaky(batches):
@@ -178,32 +237,55 @@ def test_a_task_that_fails_once_changes_nothing(portfolio, tmp_path, model):
     assert len(list(tmp_path.glob("failed *"))) == (2 if model is PLAIN else 4)
 
 
-def test_a_store_folds_maps_and_closes_over_many_empty_partitions(session):
-    before = cached(session)
-    chunks = [{"x": np.arange(size)} for size in (3, 5)]
-    store = SparkStore(session.sparkContext.parallelize(chunks, 9))
-    doubled = store.map(lambda chunk: {"x": 2 * chunk["x"]})
-    assert doubled.fold(lambda chunk: (chunk["x"].sum(), 1)) == (26, 2)
-    assert len(cached(session) - before) == 2
-    doubled.close()
-    store.close()
-    assert cached(session) <= before
+@pytest.fixture
+def forbid_caching(portfolio, monkeypatch):
+    from pyspark.errors import AnalysisException
+
+    def refuse(*arguments, **options):
+        raise AnalysisException("PERSIST TABLE is not supported on this cluster.")
+
+    for method in "persist", "cache", "unpersist", "localCheckpoint", "checkpoint":
+        monkeypatch.setattr(type(portfolio), method, refuse)
 
 
-def test_a_frame_that_changes_between_scans_is_refused(session, portfolio, monkeypatch):
-    from pyspark.sql import functions
+def test_a_glm_is_fitted_where_caching_is_forbidden(portfolio, forbid_caching):
+    assert_fits_alike(portfolio, policies(), CACHED)
 
-    meet_levels, before = SparkSource._meet_levels, cached(session)
 
-    def then_change(source, coder):
-        meet_levels(source, coder)
-        changed = portfolio.withColumn("fuel", functions.lit("steam"))
-        source._rows = SparkSource(changed, source._columns)._rows
+def test_many_partitions_are_added_as_a_tree_and_large_totals_come_in_pieces(session, limits):
+    limits(spark_partition_rows=500, spark_collected_partitions=2, spark_message_bytes=200)
+    # A level without claims makes the fit leave its rows out of each pass.
+    rows = policies()[:2000].with_columns(pl.col("claims") * (pl.col("fuel") != "diesel"))
+    _, said = assert_fits_alike(spread(session, rows, pl.col("year") % 3), rows, CACHED)
+    assert any("diesel" in each for each in said)
 
-    monkeypatch.setattr(SparkSource, "_meet_levels", then_change)
+
+def changing(frame, folder, scans, column, value):
+    """After so many scans, the column holds that value."""
+
+    def scan(batches):
+        from pyspark import TaskContext
+
+        with (folder / str(TaskContext.get().stageId())).open("a"):
+            is_late = len(list(folder.iterdir())) > scans
+        for batch in batches:
+            rows = pl.DataFrame(batch).with_columns(pl.lit(value).alias(column))
+            yield from rows.to_arrow().cast(batch.schema).to_batches() if is_late else [batch]
+
+    return frame.mapInArrow(scan, frame.schema)
+
+
+@pytest.mark.parametrize(("column", "value"), [("fuel", "steam"), ("exposure", 0.0)])
+def test_a_frame_that_changes_between_scans_is_refused(
+    portfolio, tmp_path, column, value, no_cache_left
+):
     with pytest.raises(pc.CredError, match="different rows when it was read again"):
-        pc.spark.fit(portfolio, CACHED)
-    assert cached(session) <= before
+        pc.spark.fit(changing(portfolio, tmp_path, 1, column, value), CACHED)
+
+
+def test_without_a_cache_every_pass_must_see_the_same_numbers(portfolio, tmp_path, forbid_caching):
+    with pytest.raises(pc.CredError, match="different rows when it was read again"):
+        pc.spark.fit(changing(portfolio, tmp_path, 3, "mileage", 1.0), CACHED)
 
 
 def test_pilots_come_from_columns_that_are_sorted_apart(portfolio):
@@ -221,12 +303,10 @@ def faulty():
     )
 
 
-def test_faults_in_the_data_give_the_usual_errors(session):
+def test_faults_in_the_data_give_the_usual_errors(session, no_cache_left):
     frame = spread(session, faulty())
-    before = cached(session)
     for model in PLAIN, CACHED:
         assert_fails_alike(frame, faulty(), model, "(?s)is NaN: 12 rows.*is null on rows.*12 rows")
-    assert cached(session) <= before
 
 
 def test_dropped_rows_and_null_keys_give_the_usual_warnings(session):
@@ -241,7 +321,7 @@ def test_dropped_rows_and_null_keys_give_the_usual_warnings(session):
         assert any("'make' is null" in each for each in said)
 
 
-@pytest.mark.parametrize("name", ["buhlmann_straub", "regression", "glm_intercept", "glm_numeric"])
+@pytest.mark.parametrize("name", ["regression", "glm_intercept", "glm_every_term"])
 def test_an_empty_frame(portfolio, name):
     assert_fails_alike(portfolio.limit(0), policies().clear(), MODELS[name], "the frame is empty")
 
@@ -271,6 +351,8 @@ AWKWARD = {
     "set": "CASE id % 5 WHEN 0 THEN double('NaN') WHEN 1 THEN NULL ELSE 0.5D END",
     "zero": "IF(id % 7 = 0, -0.0F, 0.0F)",
     "span": "INTERVAL '2' DAY",
+    "long": "IF(id % 3 = 0, NULL, 9007199254740992 + id % 3)",
+    "never": "IF(id % 2 = 0, NULL, TIMESTAMP_NTZ'9999-12-31 23:59:59.999999')",
     "flag": "id % 2 = 0",
     "rates": "CASE WHEN id % 4 < 2 THEN 'a' ELSE 'A' END COLLATE UTF8_LCASE",
     "claims": "CAST(100 + id % 7 + id % 3 * 4 AS TINYINT)",
@@ -286,7 +368,7 @@ UNUSED = {
 }
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
 def awkward(session):
     every = AWKWARD | UNUSED
     frame = session.range(0, 600, 1, 2).selectExpr(*every.values(), "id").toDF(*every, "twice")
@@ -295,14 +377,17 @@ def awkward(session):
     return frame.withMetadata("months", {"comment": "kept"}), rows
 
 
-def test_any_names_and_types_are_fitted_and_rated(awkward):
+@on_both
+def test_any_names_and_types_are_fitted_and_rated(awkward, monkeypatch):
     frame, rows = awkward
     model = pc.BuhlmannStraub(list(AWKWARD)[:-2], total="claims", weight="Claims")
     fit, _ = assert_fits_alike(frame, rows, model)
-    rated = pc.spark.rate(frame, fit, name="a.`rate`", unseen="error")
-    assert rated.schema.fields[:-1] == frame.schema.fields
-    last = collected(rated.select("`a.``rate```"))
-    assert_close(last, rows.cred.rate(fit, name="a.`rate`").select("a.`rate`"))
+    for _ in "through Arrow", "through pandas, as on Spark 4.0":
+        rated = pc.spark.rate(frame, fit, name="a.`rate`", unseen="error")
+        assert rated.schema.fields[:-1] == frame.schema.fields
+        last = collected(rated.select("`a.``rate```"))
+        assert_close(last, rows.cred.rate(fit, name="a.`rate`").select("a.`rate`"))
+        monkeypatch.delattr("pyspark.sql.functions.arrow_udf", raising=False)
 
 
 def test_any_names_and_types_in_a_cached_glm(awkward):
@@ -310,23 +395,89 @@ def test_any_names_and_types_in_a_cached_glm(awkward):
     assert_fits_alike(*awkward, pc.GLM(factors, numeric=["Claims"], total="claims"))
 
 
+@cache
 def local_fit(name):
     return outcome(policies().cred.fit, MODELS[name])[0]
 
 
-@pytest.mark.parametrize("name", [*MODELS, "tariff"])
-def test_rates_equal_the_local_ones(session, name):
-    if name == "tariff":
-        tariff = pc.Tariff({"own": local_fit("glm"), "theft": local_fit("buhlmann_straub")})
-        fit = tariff.cap("postcode", upper=1.02)
-    else:
-        fit = local_fit(name)
+@cache
+def quotes():
+    """With nulls, and with places that no fit saw, some of them without a position."""
     row = pl.int_range(pl.len())
-    quotes = policies()[:1200].with_columns(
-        make=pl.when(row % 9 > 0).then("make"), mileage=pl.when(row % 7 > 0).then("mileage")
+    return policies()[:1200].with_columns(
+        make=pl.when(row % 9 > 0).then("make"),
+        mileage=pl.when(row % 7 > 0).then("mileage"),
+        postcode=pl.when(row % 5 > 0).then("postcode").otherwise(pl.lit("new town")),
+        lon=pl.when(row % 10 > 0).then("lon"),
+        has_theft=row % 3 > 0,
+        current=pl.when(row % 4 > 0).then(pl.col("true_frequency") * 2000),
     )
-    rated = pc.spark.rate(session.createDataFrame(quotes.to_arrow()), fit)
-    assert_frame_equal(collected(rated), quotes.cred.rate(fit), rel_tol=1e-12, abs_tol=0)
+
+
+def assert_rates_alike(session, rows, fit, **options):
+    rated = pc.spark.rate(session.createDataFrame(rows.to_arrow()), fit, **options)
+    expected = rows.cred.rate(fit, **options)
+    assert_frame_equal(collected(rated), expected, rel_tol=1e-12, abs_tol=0)
+    return expected.to_series(-1)
+
+
+@pytest.mark.parametrize("name", [name for name in MODELS if "_terms" not in name])
+def test_rates_equal_the_local_ones(session, name):
+    rates = assert_rates_alike(session, quotes(), local_fit(name), unseen="base")
+    assert rates.null_count() < len(rates) / 2
+
+
+@cache
+def on_a_slope():
+    """A fit whose map is far from flat."""
+    rows = policies().with_columns(claims=pl.col("claims") * (pl.col("lat") * 10 - 499).round())
+    return outcome(rows.cred.fit, pc.GLM(["fuel"], credibility=[MAP], **COUNTS))[0]
+
+
+def test_a_new_place_is_rated_from_its_coordinates_if_it_has_them(session):
+    mapped = assert_rates_alike(session, quotes(), on_a_slope())
+    plain = assert_rates_alike(session, quotes().drop("lon", "lat"), on_a_slope())
+    assert ((mapped / plain - 1).abs() > 0.01).sum() > 50
+
+
+@on_both
+def test_a_whole_tariff(session):
+    perils = {"own": [on_a_slope(), 400], "theft": {"rate": local_fit("glm"), "loading": 300}}
+    tariff = (
+        pc.Tariff(perils, covers={"theft": "has_theft"}, priors={"manual": local_fit("decay")})
+        .cap("postcode", upper=1.2)
+        .gross_up(fixed=25, share=0.12, minimum=90)
+        .limit_change("current", down=0.3, up=0.5)
+    )
+    assert assert_rates_alike(session, quotes().drop("manual"), tariff).null_count() == 0
+
+
+def test_rates_can_be_the_prior_of_a_cached_fit(portfolio, no_cache_left):
+    manual, model = local_fit("buhlmann_straub"), replace(CACHED, prior="estimate")
+    assert_fits_alike(pc.spark.rate(portfolio, manual), policies().cred.rate(manual), model)
+
+
+def respelled(session):
+    frame = session.range(0, 2000, 1, 2).selectExpr("'MAKE-1' AS make")
+    return pc.spark.rate(frame, local_fit("buhlmann_straub"))
+
+
+@on_both
+def test_a_warning_that_is_to_be_an_error_fails_the_action(session):
+    from pyspark.errors import PythonException
+
+    with pytest.raises(PythonException, match="CredWarning: Key 'make' has 'MAKE-1'"):
+        respelled(session).collect()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Key 'make'", pc.CredWarning)
+        assert len(respelled(session).collect()) == 2000
+
+
+@on_classic
+def test_a_classic_session_gives_each_warning_once_on_the_driver(session):
+    _, said = outcome(lambda: respelled(session).collect())
+    rows = pl.DataFrame({"make": ["MAKE-1"]})
+    assert said == outcome(rows.cred.rate, local_fit("buhlmann_straub"))[1] != []
 
 
 def test_rate_checks_names_and_types_at_once(portfolio):
@@ -344,6 +495,7 @@ def test_rate_checks_names_and_types_at_once(portfolio):
         pc.spark.rate(portfolio, PLAIN)
 
 
+@on_both
 def test_an_unseen_key_fails_the_action_unless_its_row_was_left_out(session):
     from pyspark.errors import PythonException
 
@@ -359,13 +511,14 @@ def test_an_unseen_key_fails_the_action_unless_its_row_was_left_out(session):
     assert pc.spark.rate(states.limit(0), fit).collect() == []
 
 
+@on_both
 def test_a_stream_is_rated(session, tmp_path):
-    quotes, fit = policies()[:50].select("make"), local_fit("buhlmann_straub")
-    quotes.write_parquet(tmp_path / "quotes.parquet")
+    rows, fit = policies()[:50].select("make"), local_fit("buhlmann_straub")
+    rows.write_parquet(tmp_path / "quotes.parquet")
     stream = session.readStream.schema("make string").parquet(str(tmp_path))
     sink = pc.spark.rate(stream, fit).writeStream.format("memory").queryName("rated")
     sink.trigger(availableNow=True).start().awaitTermination()
-    assert_close(collected(session.table("rated")), quotes.cred.rate(fit))
+    assert_close(collected(session.table("rated")), rows.cred.rate(fit))
 
 
 def test_the_docstring_examples(session):
@@ -376,6 +529,7 @@ def test_the_docstring_examples(session):
         assert tuple(doctest.DocTestRunner().run(test)) == (0, text.count(">>>"))
 
 
+@on_classic
 def test_the_page(session, tmp_path, monkeypatch, capsys):
     page = (Path(__file__).parents[1] / "docs" / "spark.md").read_text(encoding="utf-8")
     blocks = re.findall(r"```python spark\n(.*?)```\n(?:\n```text\n(.*?)```)?", page, re.DOTALL)
@@ -390,21 +544,14 @@ def test_the_page(session, tmp_path, monkeypatch, capsys):
 def test_without_pyspark_the_error_names_the_install_command(monkeypatch):
     monkeypatch.setitem(sys.modules, "pyspark", None)
     for function in pc.spark.fit, pc.spark.rate:
-        with pytest.raises(ImportError, match=re.escape('pip install "pyspark>=')):
+        with pytest.raises(ImportError, match=re.escape('pip install "pyspark[connect]>=')):
             function(None, None)
 
 
 def test_an_old_pyspark_is_refused(monkeypatch):
     monkeypatch.setitem(sys.modules, "pyspark", SimpleNamespace(__version__="3.5.1"))
-    with pytest.raises(pc.CredError, match=r"4\.1 or later, not 3\.5\.1"):
+    with pytest.raises(pc.CredError, match=r"4\.0 or later, not 3\.5\.1"):
         pc.spark.fit(None, PLAIN)
-
-
-def test_a_session_without_a_context_is_refused(portfolio, monkeypatch):
-    # That is how a session of Spark Connect differs.
-    monkeypatch.setattr(type(portfolio), "sparkSession", SimpleNamespace())
-    with pytest.raises(pc.CredError, match="Spark Connect"):
-        pc.spark.fit(portfolio, PLAIN)
 
 
 def test_small_batches_are_gathered_into_large_frames(limits):

@@ -1,4 +1,7 @@
-"""Fit and rate Spark frames. It needs the extra `spark`, on the driver and on every executor."""
+"""Fit and rate Spark frames, in a classic session or through Spark Connect.
+
+It needs the extra `spark`, and this package on every executor.
+"""
 
 from __future__ import annotations
 
@@ -71,8 +74,8 @@ def rate(
 
 def _require_spark_frame(frame: DataFrame, method: str) -> None:
     version = import_extra("pyspark", "spark").__version__
-    if tuple(map(int, version.split(".")[:2])) < (4, 1):
-        raise CredError(f"This needs PySpark 4.1 or later, not {version}. Upgrade Spark.")
+    if tuple(map(int, version.split(".")[:2])) < (4, 0):
+        raise CredError(f"This needs PySpark 4.0 or later, not {version}. Upgrade Spark.")
     from pyspark.sql import DataFrame
 
     if not isinstance(frame, DataFrame):
@@ -81,9 +84,4 @@ def _require_spark_frame(frame: DataFrame, method: str) -> None:
             f"Expected a pyspark.sql.DataFrame, not {kind.__module__.partition('.')[0]}'s "
             f"{kind.__name__}. A Polars frame has frame.cred.{method}, and a pandas-on-Spark frame "
             "converts with to_spark()."
-        )
-    if not hasattr(frame.sparkSession, "sparkContext"):
-        raise CredError(
-            "This frame comes from Spark Connect, which cannot broadcast a fit or cache a GLM's "
-            "arrays. Use a classic session, such as spark-submit starts."
         )

@@ -40,10 +40,12 @@ _TYPES: dict[str, pl.DataType] = {
 
 
 def numbered(count: int) -> list[str]:
+    """The names of so many columns, on Spark's side."""
     return [f"c{position}" for position in range(count)]
 
 
 def by_position(frame: DataFrame) -> DataFrame:
+    """The frame with its columns numbered."""
     return frame.toDF(*numbered(len(frame.columns)))
 
 
@@ -61,6 +63,7 @@ def numbered_names(frame: DataFrame, names: Sequence[str]) -> list[str]:
 
 
 def polars_schema(frame: DataFrame) -> pl.Schema:
+    """The frame's real names, with the dtypes that Polars will see."""
     return pl.Schema({field.name: _polars_type(field.dataType) for field in frame.schema})
 
 
@@ -78,6 +81,7 @@ def _polars_type(dtype: DataType) -> pl.DataType:
 
 
 def spark_schema(schema: pl.Schema) -> str:
+    """Numbered columns of these dtypes, in SQL."""
     fields = zip(numbered(len(schema)), map(_spark_type, schema.dtypes()), strict=True)
     return ", ".join(map(" ".join, fields))
 

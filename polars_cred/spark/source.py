@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import pickle
 from collections.abc import Iterator, Sequence
 from functools import cached_property, partial
 from typing import TYPE_CHECKING
@@ -10,26 +9,21 @@ from typing import TYPE_CHECKING
 import polars as pl
 import polars.selectors as cs
 
-from polars_cred.errors import CredError
 from polars_cred.glm.coder import RowCoder
-from polars_cred.glm.core.chunk import Chunk
 from polars_cred.glm.core.store import Store
 from polars_cred.glm.read import COUNTS, CellLayout
 from polars_cred.inputs.keys import keys_of
 from polars_cred.inputs.source import Step, column
 from polars_cred.spark.columns import by_position, numbered_names, polars_schema
 from polars_cred.spark.distributed import Distributed
-from polars_cred.spark.store import SparkStore
+from polars_cred.spark.store import stored
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame
 
-# Every pass of a GLM pays for a task per partition, so small partitions are joined up to this.
-_CACHED_PARTITION_ROWS = 2_000_000
-
 
 class SparkSource:
-    """A Spark frame, of which steps see only the given columns."""
+    """A `Source` and a `Cluster`: a Spark frame, of which a GLM reads the given columns."""
 
     def __init__(self, frame: DataFrame, columns: Sequence[str]) -> None:
         self._frame, self._columns = frame, columns
@@ -70,22 +64,7 @@ class SparkSource:
 
     def hold(self, coder: RowCoder) -> Store:
         self._meet_levels(coder)
-
-        def encode(rows: pl.DataFrame) -> bytes:
-            return pickle.dumps(coder.chunk(coder.cells.step(rows.lazy()).collect()))
-
-        cores = self._frame.sparkSession.sparkContext.defaultParallelism
-        partitions = max(cores, sum(coder.counts.values()) // _CACHED_PARTITION_ROWS)
-        parts = Distributed(self._rows.frame.coalesce(partitions), self._rows.schema).encoded(
-            encode
-        )
-        store = SparkStore(parts.rdd.map(lambda row: pickle.loads(row[0])))
-        try:
-            _require_same_rows(store, coder)
-        except BaseException:
-            store.close()
-            raise
-        return store
+        return stored(self._rows, coder)
 
     def _meet_levels(self, coder: RowCoder) -> None:
         """Code every level on the driver, so that all executors give it the same code."""
@@ -119,17 +98,3 @@ def _counts_by_level(cells: CellLayout, rows: pl.DataFrame) -> pl.DataFrame:
         for index, keys in enumerate(map(keys_of, [*cells.key_sets, ()]))
     ]
     return pl.concat(sets, how="diagonal").collect()
-
-
-def _require_same_rows(store: SparkStore, coder: RowCoder) -> None:
-    """A level that only the second scan met would get a different code on each executor."""
-    sizes = [len(keys) for keys in coder.keys().values()]
-
-    def count(chunk: Chunk) -> tuple[int, int]:
-        return len(chunk.weight), not chunk.has_codes_below(sizes)
-
-    if (store.fold(count) or (0, 0)) != (coder.counts["count"], 0):
-        raise CredError(
-            "The frame gave different rows when it was read again. If it samples, takes a limit "
-            "or reads a table that is being written, fix its rows first with localCheckpoint()."
-        )
