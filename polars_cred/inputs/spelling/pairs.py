@@ -239,4 +239,5 @@ def plain_style(text: pl.Series) -> str | None:
     if width and 1 < width <= _WIDEST_PADDED and (widths == width).all():
         zeros = f"^[0-9]{{1,{width - 1}}}$|^[0-9]{{{width + 1},}}$"
     odd = f"^$|{UNTIDY}|{other_case}|{zeros}|(?i:{_ANY_MARK})"
-    return None if early.str.contains(odd).any() or text.str.contains(odd).any() else odd
+    parts = (early, text) if len(text) > _EARLY_KEYS else (text,)
+    return None if any(each.str.contains(odd).any() for each in parts) else odd
