@@ -89,6 +89,7 @@ def import_extra(module: str, extra: str) -> ModuleType:
 
 
 def counted(number: int, noun: str) -> str:
+    """A count with its noun: "1 row", "2,000 rows"."""
     return f"{number:,} {noun}" + ("" if number == 1 else "s")
 
 
@@ -100,6 +101,7 @@ def shown(value: object) -> str:
 
 
 def listed(values: Iterable[object], most: int = 8) -> str:
+    """The first few values for a message, and how many more there are."""
     items = [shown(value) for value in values]
     rest = f" and {len(items) - most:,} more" if len(items) > most else ""
     return ", ".join(items[:most]) + rest

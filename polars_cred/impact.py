@@ -15,10 +15,9 @@ from polars_cred.inputs.keys import key, keys_of, warn_of_lookalikes, with_user_
 from polars_cred.inputs.source import LocalSource, column
 from polars_cred.options import Columns
 
-_BREAKS = (-0.3, -0.2, -0.1, -0.05, 0.0, 0.05, 0.1, 0.2, 0.3)
-_ROUNDING = (
-    1e-12  # A premium held at exactly +10% must not fall short of that band by a last digit.
-)
+_BREAKS = (-0.3, -0.2, -0.1, -0.05, 0.0, 0.05, 0.1, 0.2, 0.3)  # The default bands of change.
+# A premium held at exactly +10% must not fall short of that band by a last digit.
+_ROUNDING = 1e-12
 _SUMS = ("n", "weight", "current", "proposed")
 _NEW_BUSINESS = "new business"
 

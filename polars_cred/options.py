@@ -57,12 +57,14 @@ def frozen(value: Any) -> Any:
 
 
 def names(columns: Columns | None) -> tuple[str, ...]:
+    """One column, several or none, as a tuple."""
     if columns is None:
         return ()
     return (columns,) if isinstance(columns, str) else tuple(columns)
 
 
 def term_name(columns: Iterable[str]) -> str:
+    """The name of a term on these columns, such as "age:fuel"."""
     return ":".join(columns)
 
 
@@ -102,6 +104,7 @@ def require_distinct(parts: Mapping[str, Columns | None]) -> None:
 
 
 def require_free(keys: Iterable[str], outputs: Collection[str]) -> None:
+    """Raise for a key that has the name of a column of the result."""
     for name in keys:
         if name in outputs:
             raise CredError(
@@ -118,6 +121,7 @@ def require_choice(option: str, value: object, choices: Collection[str], also: s
 
 
 def require_flag(option: str, value: object) -> None:
+    """Raise unless the argument is True or False."""
     if not isinstance(value, bool):
         raise CredError(f"{option}= takes True or False, not {value!r}.")
 
@@ -152,6 +156,7 @@ def require_number(
 
 
 def require_collective(value: object) -> None:
+    """Raise unless `collective=` is a number or the name of an estimator."""
     if isinstance(value, str):
         require_choice("collective", value, ("credibility", "weighted"), " or a number")
     else:
@@ -159,6 +164,7 @@ def require_collective(value: object) -> None:
 
 
 def require_within(value: object, power: float = 1) -> None:
+    """Raise unless `within=` is None, a variance, or "poisson" with power 1."""
     if not isinstance(value, str):
         require_number("within", value, least=0)
         return
@@ -168,6 +174,7 @@ def require_within(value: object, power: float = 1) -> None:
 
 
 def require_prior(prior: object, power: object) -> None:
+    """Raise unless `prior=` and `power=` are valid and go together."""
     require_name("prior", prior)
     require_number("power", power, optional=False)
     if prior is None and power != 1:
@@ -191,4 +198,5 @@ def between_by_term(value: Any, terms: Sequence[str], infinite: bool = False) ->
 
 
 def refuse_together(first: str, second: str, reason: str) -> None:
+    """Raise for two arguments that exclude each other."""
     raise CredError(f"{first} cannot be combined with {second}: {reason}. Leave out one of them.")

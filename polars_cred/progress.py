@@ -6,7 +6,7 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-_QUIET_SECONDS = 2.0
+_QUIET_SECONDS = 2.0  # Shorter work shows no bar.
 
 
 @contextmanager

@@ -214,6 +214,7 @@ class Planned(Model):
 
 
 def response_of(ratio: str | None, total: str | None, weight: str | None) -> Response:
+    """The response that these arguments name. Raises unless there is exactly one."""
     for option, value in ("ratio", ratio), ("total", total), ("weight", weight):
         require_name(option, value)
     if ratio is not None and total is None:

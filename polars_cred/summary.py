@@ -22,7 +22,7 @@ _MOST_ROWS = 40  # of a table or a term that is shown whole
 _ROWS_AT_EACH_END = 5  # of a longer table
 _EVENLY_SPACED = 5  # rows of a longer term, so that an ordered one shows its shape
 _HEAVIEST = 3  # further rows of it
-_DIGITS = 6
+_DIGITS = 6  # significant ones
 _LONG_DICT = re.compile(r"(\{[^{}]{80}[^{},]*,)[^{}]{80,}\}")  # such as fixed relativities
 _MOST_CHARACTERS = 2000  # of a model: room for some hundred columns
 

@@ -14,10 +14,12 @@ class Lack(NamedTuple):
     fix: str
 
     def error(self) -> CredError:
+        """The error that says what the data lacks, and the fix."""
         return CredError(f"The data has {self.problem}. {self.fix}")
 
 
 def one_group(term: str, fix: str, where: str = "") -> Lack:
+    """The lack of a second group."""
     return Lack(f"only one {term!r} with weight{where}, and the between variance needs two", fix)
 
 
@@ -39,6 +41,7 @@ def no_repeats(
 
 
 def verdict(unbiased: float) -> str:
+    """How a message words a between variance that is not positive."""
     return f"negative ({unbiased:.4g})" if unbiased < 0 else "0"
 
 
@@ -52,6 +55,7 @@ def warn_of_no_variance(term: str, found: str, *, also: str = "", supply: str = 
 
 
 def warn_of_no_convergence(what: str, iterations: int, fix: str) -> None:
+    """Warn that an iteration stopped at its limit."""
     warn(
         f"The {what} did not converge in {counted(iterations, 'iteration')}, so the rates may be "
         f"wrong. {fix}"

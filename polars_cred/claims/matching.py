@@ -15,7 +15,9 @@ from polars_cred.inputs.source import LocalSource, column
 Closed = Literal["left", "right", "both", "none"]
 
 # Working columns. They stand beside the user's in the last join, so their names are unlikely.
-DATE, START, END = "claim:date", "cover:start", "cover:end"
+DATE = "claim:date"
+START = "cover:start"
+END = "cover:end"
 
 
 @dataclass(frozen=True)
@@ -90,6 +92,7 @@ class Matching:
         return column(name).cast(pl.String) if is_text(ours) and ours != theirs else column(name)
 
     def policy_rows(self) -> pl.LazyFrame:
+        """The policies, with only the columns that matching needs."""
         return self.policies.frame.select(**self.policy_columns())
 
     def claim_columns(self) -> dict[str, pl.Expr]:

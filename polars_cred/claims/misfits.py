@@ -13,7 +13,8 @@ from polars_cred.inputs.keys import first_of, key, keys_of
 SEARCHED_CLAIMS = 1000
 # The search stops at so many rows of policies, which bounds its memory.
 SEARCHED_ROWS = 100_000
-_CLAIMS, _AMOUNTS = pl.selectors.starts_with("claims"), pl.selectors.starts_with("amount", "excess")
+_CLAIMS = pl.selectors.starts_with("claims")
+_AMOUNTS = pl.selectors.starts_with("amount", "excess")
 
 
 def size_of(claims: pl.DataFrame) -> str:

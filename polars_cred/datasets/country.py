@@ -17,14 +17,14 @@ _RADII = 2.2, 1.1  # In degrees; about 165 km by 120 km.
 _CITIES = (-0.35, 0.3, 0.2, 0.55), (0.5, -0.2, 0.16, 0.4), (-0.1, -0.55, 0.13, 0.3)
 _PLACE_BETWEEN = 0.02  # The variance of a place's own relativity about the map.
 _MAKES = 20  # Each has the same number of models.
-_MODELS = 200
+_MODELS = 200  # Of vehicles, over all makes.
 _VEHICLE_BETWEEN = 0.02  # The variance of a make's relativity, and of a model's about its make.
 _WORST_BONUS = 20  # Level 0 is the best.
 _COVERS = pl.Series(["liability", "partial", "comprehensive"])
 _FUELS = pl.Series(["diesel", "electric", "petrol"])
 _USES = pl.Series(["business", "commuting", "private"])
 _INJURY_SHARE = 0.01  # Of liability claims. An injury adds a Pareto amount to the claim.
-_LEAST_INJURY = 20_000.0
+_LEAST_INJURY = 20_000.0  # Pareto's scale.
 _INJURY_TAIL = 1.6  # Pareto's index: the mean is finite, and the variance is not.
 _NEW_SHARE = 0.08  # Of policies. New business has no current premium.
 

@@ -18,7 +18,7 @@ _MOST_STEPS = 12  # That fit on the page.
 _MOST_NAMED = 3  # Levels in one sentence.
 _MOST_FACTORS = 12  # Likewise.
 _SHARES = re.compile(r"(?:(?<=share )|(?<=down )|(?<=up ))[0-9.e+-]+")
-_WIDTHS = 22, 14, 26, 15, 18
+_WIDTHS = 22, 14, 26, 15, 18  # Of the page's columns, in letters.
 
 
 def write_overview(page: Page, contents: Contents, guide: Mapping[str, str]) -> None:

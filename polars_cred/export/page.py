@@ -27,9 +27,9 @@ _A4 = 9
 _LINE = 15  # The height of a line of text, in points.
 _ROW = 18  # That of a row of one line.
 _TALLEST_ROW = 409  # Excel's limit, in points.
-_CHART_ROWS = 17
-_PIXELS_A_LETTER = 7
-_PIXELS_A_ROW = 24
+_CHART_ROWS = 17  # The height of a chart that stands alone.
+_PIXELS_A_LETTER = 7  # Excel sizes columns in letters, but charts in pixels.
+_PIXELS_A_ROW = 24  # Likewise for rows, which it sizes in points.
 
 
 @dataclass(frozen=True)

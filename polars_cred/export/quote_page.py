@@ -225,10 +225,8 @@ class Calculator:
         value, so_far = self._value(row), f"{running}*{figure}"
         if kind in ("prior", "cover"):
             given, least = self._readings[term.head["column_1"]], ">" if kind == "prior" else ">="
-            value, label = (
-                f"IF({given}+0{least}0,{given},NA())",
-                f"{kind.title()}: {term.head['column_1']}",
-            )
+            value = f"IF({given}+0{least}0,{given},NA())"
+            label = f"{kind.title()}: {term.head['column_1']}"
         if kind == "cover":
             so_far = f"IF({figure}=0,0,{so_far})"
         style, label = (self._money, "Base rate") if kind == "base rate" else (RATIO, label)

@@ -138,10 +138,8 @@ def _kept(spec: Spec, sums: CellSums, kept: Solution, held: ExitStack, advance: 
     used, nodes = classified.used, _nodes(spec, terms, rows, classified, sums)
     within, between = kept_variances(kept.structure)
     factors = [factor_of(each, within[each[-1].term], between, "moments") for each in nodes]
-    design, scales = (
-        Design(classified.blocks, [e.size for e in factors]),
-        Extras.of(kept.state).scales,
-    )
+    design = Design(classified.blocks, [e.size for e in factors])
+    scales = Extras.of(kept.state).scales
     problem = Problem(used.store, used.overall, design, spec.family, spec.link, factors, scales)
     estimate = solved(problem, Estimate.held(np.zeros(design.size), scales), advance)
     return Fitted(spec, sums, terms, rows, classified, nodes, problem, estimate, kept=values)

@@ -9,7 +9,8 @@ from polars_cred.inputs.keys import key
 from polars_cred.inputs.source import Source, column
 
 _SAME_POSITION = 1e-4  # In degrees, about ten metres: what a Float32 or a rounded file keeps.
-_EAST, _NORTH = pl.col("longitude"), pl.col("latitude")
+_EAST = pl.col("longitude")
+_NORTH = pl.col("latitude")
 
 
 def read_places(source: Source, name: str, longitude: str, latitude: str) -> pl.DataFrame:

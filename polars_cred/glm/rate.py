@@ -147,10 +147,8 @@ def rating_tables(spec: Spec, solution: Solution) -> list[RatingTable]:
     """The `tariff_tables`, and then one for each depth of each credibility factor."""
     tables = tariff_tables(spec, solution)
     for term in (each for each in spec.terms if each.is_credibility):
-        levels, relativity = (
-            with_working_names(solution.tables[term.name], term.keys),
-            unless_floored("estimate"),
-        )
+        levels = with_working_names(solution.tables[term.name], term.keys)
+        relativity = unless_floored("estimate")
         relativity /= pl.col("complement") if term.keys[1:] else 1
         axes = tuple(Axis(name, levels.schema[key(name)]) for name in term.keys)
         levels = levels.select(*keys_of(term.keys), coefficient=relativity.log())

@@ -21,7 +21,7 @@ _NUMBERS = "weight observed z coefficient std_error relativity lower upper p_val
 SCHEMA = pl.Schema(
     {"term": pl.String(), "level": pl.String(), **dict.fromkeys(_NUMBERS.split(), pl.Float64())}
 )
-_QUANTILE = NormalDist().inv_cdf(0.975)
+_QUANTILE = NormalDist().inv_cdf(0.975)  # For intervals of 95%.
 
 
 def tables_of(

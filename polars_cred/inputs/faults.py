@@ -40,6 +40,7 @@ class Fault:
     fix: str
 
     def message(self, count: str, example: str) -> str:
+        """The error's text, given how many rows have the fault and an example."""
         return f"Column {self.column!r} {self.problem}: {count}{example}. {self.fix}{_OR_DROP}"
 
 
@@ -164,6 +165,7 @@ def raise_for_invalid(source: Source, layout: Layout, otherwise: str = _VANISHED
 
 
 def overflow_message(name: str) -> str:
+    """The error's text for a column whose sums are not finite."""
     return (
         f"The sums of {name!r} overflow. Look for huge values or tiny weights, or choose larger "
         "units."
@@ -185,6 +187,7 @@ def drop_record(rows: pl.LazyFrame, layout: Layout) -> tuple[pl.LazyFrame, list[
 
 
 def is_record(name: str) -> bool:
+    """Whether a column of the sums is part of the record of invalid rows."""
     return name.startswith(("fault:", "lost:"))
 
 
@@ -203,6 +206,7 @@ def warn_of_dropped(sums: pl.DataFrame, layout: Layout) -> None:
 
 
 def warn_of_loss(rows: int, lost: list[float], reasons: list[str], layout: Layout) -> None:
+    """Warn of the rows left out as invalid. `lost` has their total for each response."""
     totals = " and ".join(
         f"{amount:,.10g} of {each.column!r}" + (" times its weight" if each.is_ratio else "")
         for amount, each in zip(lost, layout.responses, strict=True)

@@ -12,7 +12,8 @@ from polars_cred.errors import listed
 _SEPARATORS = {";": '";"', "\t": r'"\t"', "|": '"|"', ",": '","'}
 _UNNAMED = re.compile(r"|_duplicated_\d+|__UNNAMED__\d+")
 _SPACED = "[ '’\u00a0\u202f]"
-_ONE_COMMA, _ONE_POINT = r"-?[1-9]\d{0,2},\d{3}", r"-?[1-9]\d{0,2}\.\d{3}"
+_ONE_COMMA = r"-?[1-9]\d{0,2},\d{3}"
+_ONE_POINT = r"-?[1-9]\d{0,2}\.\d{3}"
 _DECIMAL_COMMA = "read the file with decimal_comma=True, or use .str.replace(',', '.') and cast"
 _TOTALS_LABEL = re.compile(
     r"((grand|sub)[ -]?)?(totals?|totale|totaal|sum|summe|somme|gesamt(ergebnis|summe)?)"

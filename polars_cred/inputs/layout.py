@@ -31,6 +31,7 @@ class Support:
 
 
 def not_negative(reason: str) -> Support:
+    """The support of a response that `reason` forbids to be negative."""
     return Support(
         lambda ratio, total: total >= 0,
         f"is negative, which {reason} forbids",
@@ -91,6 +92,7 @@ class Layout:
         return self.prior if response.prior is None else response.prior
 
     def weight_of(self, variable: int) -> int:
+        """The variable whose weight column this variable uses."""
         return 0 if self.shares_weight else variable
 
     @property
@@ -104,6 +106,7 @@ class Layout:
         ]
 
     def check(self, source: Source) -> None:
+        """Raise for a column that is missing or has the wrong dtype."""
         require_keys(source.schema, self.grain)
         require_numbers(source, self.numbers + self.coordinates)
 

@@ -19,14 +19,16 @@ from polars_cred.inputs.source import Source, Step
 
 # Raw squares this many times the centred ones have lost four of their sixteen digits.
 _CANCELLATION = 1e4
-_PILOT_ROWS = 1000
+_PILOT_ROWS = 1000  # Enough for a rough median, which is all that centring needs.
 
 
 def weight(layout: Layout, variable: int) -> pl.Expr:
+    """The column that holds a variable's weight."""
     return pl.col(named("weight", layout.weight_of(variable)))
 
 
 def total(variable: int) -> pl.Expr:
+    """The column that holds a variable's weight times its value."""
     return pl.col(named("total", variable))
 
 
@@ -36,6 +38,7 @@ def mean(layout: Layout, variable: int) -> pl.Expr:
 
 
 def transformed(observations: pl.LazyFrame, layout: Layout) -> pl.LazyFrame:
+    """With the layout's transform applied to each ratio. The old total is kept beside it."""
     if layout.transform is None:
         return observations
     return observations.with_columns(

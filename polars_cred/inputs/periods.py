@@ -139,6 +139,7 @@ def observations(sums: pl.LazyFrame, layout: Layout) -> pl.LazyFrame:
 
 
 def warn_of_repeats(old: pl.DataFrame, new: pl.DataFrame, layout: Layout) -> None:
+    """Warn if the new sums have a group's period that the old ones hold already."""
     keys, used = keys_of(layout.grain), pl.col("rows_used") > 0
     again = new.filter(used).join(old.filter(used), on=keys, how="semi", nulls_equal=True)
     if again.height:

@@ -11,7 +11,8 @@ from polars_cred.inputs.keys import key
 from polars_cred.inputs.layout import Layout, Response, named
 from polars_cred.inputs.source import column
 
-USABLE, EMPTY = pl.col("usable"), pl.col("rows_empty")
+USABLE = pl.col("usable")
+EMPTY = pl.col("rows_empty")
 
 
 def number(name: str) -> pl.Expr:
@@ -25,15 +26,18 @@ def banded(name: str) -> pl.Expr:
 
 
 def raw_weight(response: Response) -> pl.Expr:
+    """A row's weight before any check: 1 if the response has none."""
     return pl.lit(1.0) if response.weight is None else number(response.weight)
 
 
 def raw_total(response: Response) -> pl.Expr:
+    """A row's total before any check, whether a ratio or a total was given."""
     value = number(response.column)
     return value * raw_weight(response) if response.is_ratio else value
 
 
 def raw_ratio(response: Response) -> pl.Expr:
+    """A row's ratio before any check, whether a ratio or a total was given."""
     value = number(response.column)
     return value if response.is_ratio else value / raw_weight(response)
 

@@ -16,8 +16,8 @@ Step = Callable[[pl.LazyFrame], pl.LazyFrame]
 
 # No working column starts with this, so a user's key may have any name.
 KEY_PREFIX = "key:"
-_BATCH_ROWS = 1 << 19
-_LEAST_BATCH_ROWS = 1 << 15
+_BATCH_ROWS = 1 << 19  # Bounds the memory that a step on one batch takes.
+_LEAST_BATCH_ROWS = 1 << 15  # Smaller batches are joined, since each costs a call to Python.
 
 
 class Source(Protocol):
@@ -95,6 +95,7 @@ def then_whole(
 
 
 def require_frame(frame: object) -> None:
+    """Raise unless this is a Polars frame."""
     if not isinstance(frame, pl.DataFrame | pl.LazyFrame):
         raise CredError(
             f"Expected a Polars DataFrame or LazyFrame, not {type(frame).__name__}. Convert it "

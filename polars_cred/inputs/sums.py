@@ -48,11 +48,14 @@ class Sums(Protocol):
 
 @dataclass(frozen=True)
 class GroupSums:
+    """The sums of every model but the GLM: a row for each combination of the layout's grain."""
+
     frame: pl.DataFrame
     layout: Layout
 
     @classmethod
     def read(cls, source: Source, layout: Layout) -> GroupSums:
+        """Check and sum the rows."""
         layout.check(source)
         pilots = moments.pilot_values(source, layout)
         raw = source.sums(_step(layout, pilots), keys_of(layout.grain), layout.columns)
@@ -77,12 +80,15 @@ class GroupSums:
         pass
 
     def checked(self) -> pl.LazyFrame:
+        """The sums, after the checks that need all of them together."""
         return _check_whole(self.frame, self.layout).lazy()
 
     def groups(self) -> pl.DataFrame:
+        """A row of moments for each group."""
         return group_moments(self.checked(), self.layout).collect()
 
     def statistics(self) -> dict[str, Any]:
+        """The counts of rows for `fit.statistics`."""
         counts = self.frame.lazy()
         if self.layout.period is not None:
             counts = periods.observations(counts, self.layout)
@@ -91,10 +97,12 @@ class GroupSums:
 
 
 def row_statistics(rows: int, empty: int, used: int) -> dict[str, Any]:
+    """The counts of rows, under their names in `fit.statistics`."""
     return {"rows": rows, "rows_empty": empty, "rows_dropped": rows - empty - used}
 
 
 def require_rows(rows: int, used: int) -> None:
+    """Raise if no row is left to fit."""
     if not used:
         found = f"none of the {rows:,} rows has weight" if rows else "the frame is empty"
         raise CredError(f"There are no rows to fit: {found}. Check the filters and joins before.")

@@ -18,6 +18,7 @@ from polars_cred.options import Invalid, require_choice
 def layout_of(
     keys: tuple[str, ...], response: Response, invalid: Invalid, predictions: tuple[str, ...] = ()
 ) -> Layout:
+    """The layout of a method that judges predictions, and so needs no squares."""
     require_choice("invalid", invalid, ("error", "drop"))
     return Layout(keys, (response,), invalid == "drop", covariates=predictions, squares=False)
 
@@ -51,6 +52,7 @@ def _record(invalid: pl.DataFrame, layout: Layout) -> pl.DataFrame:
 
 
 def require_weight(rows: int, used: int) -> None:
+    """Raise if no row is left to judge."""
     if not used:
         found = (
             f"none of the {rows:,} rows is valid and has weight" if rows else "the frame is empty"
@@ -59,6 +61,7 @@ def require_weight(rows: int, used: int) -> None:
 
 
 def require_count(option: str, value: object, least: int, most: int, also: str = "") -> None:
+    """Raise unless the argument is a whole number within the bounds."""
     if not hasattr(value, "__index__") or isinstance(value, bool):
         raise CredError(f"{option}= takes a whole number{also}, not {value!r}.")
     if not least <= value.__index__() <= most:

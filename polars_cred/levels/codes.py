@@ -16,6 +16,7 @@ _GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # Fibonacci hashing: the product's top 
 
 
 def distinct(values: Ints) -> Ints:
+    """The distinct values, sorted."""
     ordered = np.sort(values)
     return ordered.compress(_is_first(ordered))
 

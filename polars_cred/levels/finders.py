@@ -21,6 +21,7 @@ class Finder(Protocol):
 
 
 def finder_of(known: pl.Series) -> Finder:
+    """The fastest finder for known values of this dtype and number."""
     dtype = known.dtype
     if (
         dtype.is_temporal()
@@ -32,6 +33,7 @@ def finder_of(known: pl.Series) -> Finder:
 
 
 def positions_in(values: pl.Expr, known: pl.Enum) -> pl.Expr:
+    """Each value's position among the Enum's categories, or -1."""
     return (
         values.cast(pl.String).cast(known, strict=False).to_physical().cast(pl.Int32).fill_null(-1)
     )

@@ -39,7 +39,8 @@ Likelihood = Literal[
     "transformed_gamma",
 ]
 
-_WEIGHT, _ESTIMATE = pl.col("weight"), pl.col("estimate")
+_WEIGHT = pl.col("weight")
+_ESTIMATE = pl.col("estimate")
 _GIVE_PRIOR = "Give the prior in parameters=."
 _WITHOUT_WITHIN = 'Give the prior in parameters=, or use buhlmann_straub with within="poisson".'
 

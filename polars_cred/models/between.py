@@ -26,6 +26,7 @@ def quotient(top: pl.Expr, bottom: pl.Expr) -> pl.Expr:
 
 
 def deviation(value: pl.Expr, mean: pl.Expr) -> pl.Expr:
+    """The value less the mean, or 0 where they differ only by rounding."""
     return (value - mean) * ((value - mean).abs() > ROUNDING * mean.abs())
 
 

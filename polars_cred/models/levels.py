@@ -19,7 +19,8 @@ from polars_cred.models.between import (
 )
 from polars_cred.models.tree import Tree, at, put
 
-_WEIGHT, _TOTAL = pl.col("weight"), pl.col("total")
+_WEIGHT = pl.col("weight")
+_TOTAL = pl.col("total")
 
 
 @dataclass(frozen=True)
@@ -45,10 +46,12 @@ class Rules:
 
 
 def weighted_mean(tree: Tree) -> pl.Expr:
+    """The weighted mean ratio of each row's portfolio."""
     return tree.inside(quotient(_TOTAL.sum(), _WEIGHT.sum()))
 
 
 def pooled_within(tree: Tree) -> pl.Expr:
+    """Each portfolio's unbiased within variance. Squares that are only rounding count as 0."""
     squares = pl.col("squares")
     real = squares > quotient((ROUNDING * _TOTAL) ** 2, _WEIGHT)
     return tree.inside(quotient((squares * real).sum(), (pl.col("n") - 1).clip(0).sum()))

@@ -22,6 +22,8 @@ SOLVED = at("estimate", 0).is_not_null() & at("estimate", 1).is_not_null()
 
 
 class Linear(OneResponse, Grouped):
+    """What Bühlmann-Straub and Jewell's hierarchical model share: linear credibility on a tree."""
+
     period: str | None
     prior: str | None
     power: float
@@ -186,6 +188,7 @@ class Linear(OneResponse, Grouped):
 
 
 def number(value: float | None) -> pl.Expr:
+    """A Float64 literal, which may be null."""
     return pl.lit(None if value is None else float(value), pl.Float64)
 
 

@@ -14,8 +14,8 @@ from polars_cred.numerics.matrices import (
     unit_scale,
 )
 
-_NULL_EIGENVALUE = 1e-14
-_UNREACHED = 1e-6
+_NULL_EIGENVALUE = 1e-14  # As a share of the largest. Smaller ones are rounding.
+_UNREACHED = 1e-6  # The share of a column that may lie in the null space by rounding.
 
 
 def linear_weights(

@@ -17,11 +17,13 @@ from polars_cred.models.tree import Tree, at, put
 
 Transform = Literal["log"] | float
 
-_WEIGHT, _TOTAL = pl.col("weight"), pl.col("total")
-_WITHIN, _SHOCK = pl.col("row_within"), pl.col("shock")
-_REWEIGHTINGS = 3
-_COLLINEAR = 1e-10
-STEIN_GROUPS = 4
+_WEIGHT = pl.col("weight")
+_TOTAL = pl.col("total")
+_WITHIN = pl.col("row_within")
+_SHOCK = pl.col("shock")
+_REWEIGHTINGS = 3  # Of the regression for the variances, whose weights depend on them.
+_COLLINEAR = 1e-10  # A smaller relative determinant cannot tell the two variances apart.
+STEIN_GROUPS = 4  # Stein's correction needs more than three groups.
 
 
 def with_shock(
@@ -152,6 +154,7 @@ def with_stein(
 
 
 def transforming(layout: Layout, transform: Transform) -> Layout:
+    """The layout that sums a log or a power of the ratios, and refuses those without one."""
     if isinstance(transform, str):
         support = Support(
             lambda ratio, total: total > 0,

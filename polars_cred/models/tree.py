@@ -17,15 +17,19 @@ from polars_cred.options import term_name
 
 
 def at(stem: str, depth: int) -> pl.Expr:
+    """The column that holds a quantity of each row's node at this depth."""
     return pl.col(f"{stem}@{depth}")
 
 
 def put(nodes: FrameT, depth: int, **values: pl.Expr) -> FrameT:
+    """Add columns for `at` to find."""
     return nodes.with_columns(value.alias(f"{stem}@{depth}") for stem, value in values.items())
 
 
 @dataclass(frozen=True)
 class Tree:
+    """The keys of nested groups. Depth 0 is the portfolio, and each row is a lowest group."""
+
     over: tuple[str, ...]
     levels: tuple[tuple[str, ...], ...]  # The key columns that each depth adds.
 
@@ -38,9 +42,11 @@ class Tree:
         return range(1, self.depth + 1)
 
     def keys(self, depth: int) -> tuple[str, ...]:
+        """The columns that identify a node at this depth."""
         return (*self.over, *(name for level in self.levels[:depth] for name in level))
 
     def term(self, depth: int) -> str:
+        """The name of this depth in `fit.structure` and `fit.tables`."""
         return term_name(self.levels[depth - 1])
 
     def numbered(self, groups: pl.LazyFrame) -> pl.LazyFrame:
@@ -59,6 +65,7 @@ class Tree:
         return value if depth == self.depth else pl.when(at("first", depth)).then(value)
 
     def inside(self, aggregate: pl.Expr, depth: int = 0) -> pl.Expr:
+        """An aggregate over the rows of each node at this depth."""
         return aggregate.over(at("node", depth)) if self.keys(depth) else aggregate
 
     def summed(self, value: pl.Expr, depth: int, inside: int = 0) -> pl.Expr:
@@ -66,6 +73,7 @@ class Tree:
         return self.inside(self.once(value, depth).sum(), inside)
 
     def nodes(self, rated: pl.DataFrame, depth: int) -> pl.DataFrame:
+        """One row for each node at this depth."""
         return rated if depth == self.depth else rated.filter(at("first", depth))
 
 

@@ -19,12 +19,13 @@ from polars_cred.options import Columns
 
 Matrix = Sequence[Sequence[float]] | Floats
 
-_MOST_TERMS = 100
-_CHUNK_ROWS = 1 << 18
+_MOST_TERMS = 100  # The work for each group grows with the cube of their number.
+_CHUNK_ROWS = 1 << 18  # Of repeated labels, whose chunks share one buffer.
 _NUMBERS = ("weight", "observed", "z", "collective", "estimate", "std_error")
 
 
 def require_groups(by: Columns, period: str | None, labels: Iterable[str]) -> None:
+    """Check `by` and `period`. `labels` are further columns of the result."""
     options.require_names("by", by, least=1)
     options.require_name("period", period)
     options.require_distinct({"by": by, "period": period})
@@ -32,6 +33,7 @@ def require_groups(by: Columns, period: str | None, labels: Iterable[str]) -> No
 
 
 def require_few(terms: object, noun: str, fix: str) -> None:
+    """Raise for more components or regressors than a matrix for each group can bear."""
     if isinstance(terms, tuple) and len(terms) > _MOST_TERMS:
         raise CredError(f"{counted(len(terms), noun)} are past the limit of {_MOST_TERMS}. {fix}")
 
@@ -54,10 +56,12 @@ def given_matrix(
 
 
 def term_of(by: Columns) -> str:
+    """The name of the groups in `fit.tables` and in messages."""
     return options.term_name(options.names(by))
 
 
 def warn_of_negatives(variances: Floats, terms: Sequence[str], by: Columns) -> None:
+    """Warn of the terms whose between variance, of shape (terms,), came out negative."""
     negative = [term for term, variance in zip(terms, variances, strict=True) if variance < 0]
     if negative:
         thin_data.warn_of_no_variance(term_of(by), f"negative for {listed(negative)}")
@@ -78,6 +82,7 @@ def squares_of(groups: pl.DataFrame, layout: Layout, order: Sequence[int]) -> Fl
 
 
 def table_schema(source: LocalSource, by: Columns, label: str) -> dict[str, pl.DataType]:
+    """The schema of `fit.table`, in which the column `label` names the term."""
     keys = {name: source.schema[name] for name in options.names(by)}
     return keys | {label: pl.String(), "n": pl.Int64()} | dict.fromkeys(_NUMBERS, pl.Float64())
 
@@ -113,6 +118,7 @@ def _repeated(values: pl.Series, times: int) -> pl.Series:
 def structure_table(
     terms: Sequence[str], collective: Floats, within: Floats, between: Floats
 ) -> pl.DataFrame:
+    """`fit.structure`, from the collective, (terms,), and matrices, (terms, terms)."""
     variances = np.diag(between)
     return pl.DataFrame(
         {

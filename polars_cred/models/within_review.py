@@ -59,6 +59,7 @@ class Review:
 
     @classmethod
     def of(cls, groups: pl.DataFrame, sums: GroupSums, response: int = 0) -> Review:
+        """The review of groups made from these sums, with their rows if they remember any."""
         source, has_earlier = getattr(sums, "source", None), getattr(sums, "has_earlier", False)
         return cls(groups, sums.layout, source, sums.frame, has_earlier, response)
 

@@ -14,11 +14,13 @@ import numpy as np
 from polars_cred.errors import CredError
 from polars_cred.numerics.arrays import Floats, Ints, divide
 
-_BLOCK_ENTRIES = 1 << 16
-_ASYMMETRY = _NEGATIVE_EIGENVALUE = 1e-8
+_BLOCK_ENTRIES = 1 << 16  # Half a MiB of floats, which stays in the processor's cache.
+_ASYMMETRY = 1e-8  # What rounding may leave in a given matrix, as a correlation.
+_NEGATIVE_EIGENVALUE = 1e-8  # Likewise.
 
 
 def finite_array(option: str, value: object) -> Floats:
+    """An argument as floats. Raises unless it is an array of finite numbers."""
     try:
         array = np.asarray(value)
     except ValueError as error:
@@ -50,6 +52,7 @@ def unit_scale(covariance: Floats) -> Floats:
 
 
 def standardised(matrix: Floats, scale: Floats) -> Floats:
+    """A matrix, (p, p), with its rows and its columns divided by `scale`, (p,)."""
     return matrix / np.outer(scale, scale)
 
 
@@ -74,14 +77,17 @@ def stacked(matrix: Floats) -> Floats:
 
 
 def transposed(stack: Floats) -> Floats:
+    """Each group's matrix transposed: (p, q, groups) gives (q, p, groups)."""
     return stack.swapaxes(0, 1)
 
 
 def diagonal(stack: Floats) -> Floats:
+    """Each group's diagonal: (p, p, groups) gives (p, groups)."""
     return np.diagonal(stack).T
 
 
 def product(*stacks: Floats) -> Floats:
+    """Each group's matrix product: (p, q, groups) and (q, r, groups) give (p, r, groups)."""
     return reduce(lambda left, right: np.einsum("ijg,jkg->ikg", left, right), stacks)
 
 
@@ -91,6 +97,7 @@ def sandwich(outer: Floats, inner: Floats) -> Floats:
 
 
 def applied(stack: Floats, vectors: Floats) -> Floats:
+    """Each group's matrix, (p, q, groups), times its vector, (q, groups)."""
     return np.asarray(np.einsum("ijg,jg->ig", stack, vectors))
 
 

@@ -9,10 +9,12 @@ import numpy as np
 
 from polars_cred.numerics.arrays import Flags, Floats, Ints
 
-_TOLERANCE = 1e-13
+_TOLERANCE = 1e-13  # Absolute, and a little above rounding.
 
 
 class Roots(NamedTuple):
+    """A root for each function, and how the search went."""
+
     values: Floats
     iterations: int
     converged: bool

@@ -36,6 +36,7 @@ class ScratchFile:
         return start
 
     def read(self, offset: int, size: int) -> bytes:
+        """The bytes that were written at this offset. Threads may read at once."""
         assert self._file is not None
         with self._lock:
             self._file.seek(offset)

@@ -41,12 +41,15 @@ class Evidence:
 
 @dataclass(frozen=True)
 class Collective:
+    """The mean that groups are shrunk to, (p,), and its uncertainty, (p, p)."""
+
     mean: Floats
     variance: Floats  # Of `mean`, as an estimate.
     inverse_precision: Floats | None = None  # (Σ P)⁻¹, if the mean is weighted by P.
 
     @classmethod
     def known(cls, mean: Floats) -> Collective:
+        """A mean that was given, and so has no error."""
         return cls(mean, np.zeros((len(mean), len(mean))))
 
 
@@ -67,6 +70,7 @@ class Portfolio:
     evidence: Callable[[slice], Evidence]
 
     def weighed(self, between: Floats) -> Iterator[tuple[slice, Weighed]]:
+        """The groups under this between matrix, (p, p), a block at a time."""
         for block in blocks(self.groups, len(between)):
             yield block, Weighed(self.evidence(block), between)
 
@@ -104,6 +108,7 @@ class Weighed:
         return applied(self.between, applied(transposed(self.design), residual))
 
     def shrunk(self, collective: Collective) -> Shrunk:
+        """Each group's credibility estimate, with its matrices of credibility and error."""
         gain = self.gain()
         weights = product(self.between, gain)
         z = product(self.between, transposed(self.design), self.design)
@@ -121,4 +126,5 @@ class Weighed:
 
 
 def std_errors(error: Floats) -> Floats:
+    """From each group's error matrix: (p, p, groups) gives (p, groups)."""
     return np.asarray(np.sqrt(diagonal(error).clip(0)))

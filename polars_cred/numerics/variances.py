@@ -39,6 +39,7 @@ class Groups:
         return sum_by(self.parent, values, self.parents)[self.parent]
 
     def parent_mean(self, weight: Floats) -> Floats:
+        """The mean of each parent's groups under these weights, (groups,)."""
         return divide(self.in_parent(weight * self.observed), self.in_parent(weight))
 
     def precision(self, between: Floats) -> Floats:

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from altair import LayerChart
 
 _COLUMNS = 80  # Of the grid, whose cells must stay under Altair's limit.
-_ROWS = 50
+_ROWS = 50  # Of the same grid.
 _BANDS = 20  # For the line.
 _LEAST_IN_BAND = 30  # The mean of fewer rows is noise.
 _TAIL = 0.001  # The share at either end in which far outliers are drawn at the edge.

@@ -195,9 +195,8 @@ def _pairs(table: RatingTable) -> pl.DataFrame:
         sides[side] = pl.lit(labels.select(as_text("label")).to_series())
         sides[f"{side}_order"] = pl.col(name).rank("dense").fill_null(pl.len() + 1)
     parts = table.levels.select(**sides)
-    return parts.with_columns(level=pl.format("{}:{}", "across", "up")).unique(
-        "level", keep="first"
-    )
+    parts = parts.with_columns(level=pl.format("{}:{}", "across", "up"))
+    return parts.unique("level", keep="first")
 
 
 def _effects(fit: Solved, name: str, rows: pl.DataFrame) -> Effects:

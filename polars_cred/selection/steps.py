@@ -68,6 +68,7 @@ class Search:
         self._dispersion = self._common_dispersion() if _scales_deviance(model) else None
 
     def walk(self, direction: Direction, kept: Collection[Term]) -> Stepwise:
+        """Add or drop the best term until none lowers the criterion. The `kept` terms stay."""
         current = frozenset(self._scope if direction == "backward" else self._start)
         with progress("Selecting", "models") as advance:
             visited = {current}

@@ -54,6 +54,7 @@ class Trial:
         return float(self.rows - self["df_residual"])
 
     def warn(self) -> None:
+        """Give the warnings that were held back while it was fitted."""
         for message in self.messages:
             warn(message)
 

@@ -53,6 +53,7 @@ def encode(value: Any, put_table: Callable[[pl.DataFrame], str]) -> Any:
 
 
 def decode(value: Any, get_table: Callable[[str], pl.DataFrame]) -> Any:
+    """The inverse of `encode`. Lists come back as tuples."""
     if isinstance(value, list):
         return tuple(decode(each, get_table) for each in value)
     if not isinstance(value, dict):

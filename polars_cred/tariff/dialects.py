@@ -30,14 +30,17 @@ def call(name: str, *arguments: Sql) -> Sql:
 
 
 def when(condition: Sql, then: Sql, otherwise: Sql = None) -> Sql:
+    """`CASE WHEN condition THEN then ELSE otherwise END`."""
     return exp.Case(ifs=[exp.If(this=condition, true=then)], default=otherwise)
 
 
 def is_null(value: Sql) -> Sql:
+    """`value IS NULL`."""
     return exp.Is(this=value, expression=exp.Null())
 
 
 def integer(value: int) -> Sql:
+    """An integer literal."""
     return exp.Literal(this=str(value), is_string=False)
 
 
@@ -56,6 +59,7 @@ class Dialect:
         self.name, self.is_sqlite = name, name == "sqlite"
 
     def cast(self, value: Sql, kind: str) -> Sql:
+        """`CAST(value AS kind)`."""
         return exp.Cast(this=value, to=exp.DataType.build(kind))
 
     def identifier(self, name: str) -> Sql:
@@ -203,6 +207,7 @@ class Dialect:
         return call("MAX" if self.is_sqlite else "GREATEST", *values)
 
     def least(self, *values: Sql) -> Sql:
+        """The smallest of the values."""
         return call("MIN" if self.is_sqlite else "LEAST", *values)
 
 

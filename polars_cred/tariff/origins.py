@@ -13,8 +13,8 @@ from polars_cred.rating.tables import RatingTable
 # A column is measured from 0 unless the way there multiplies some rate by more than e to this.
 _LARGEST_EFFECT = 12.0
 _LARGEST_EFFECT_OF_A_YEAR = 3.0  # For a column as far from 0 as a year, whose 0 is never a case.
-_A_YEAR = 1000.0
-_POWERS = 2, 3, 4
+_A_YEAR = 1000.0  # A column this far from 0 may be a calendar year.
+_POWERS = 2, 3, 4  # Of a year, which other columns may hold.
 _NEAR_A_POWER = 0.01  # The mean square of some years is this close to the square of their mean.
 _LARGEST_INTERCEPT = 25.0  # A base rate beyond e^±25 is no frequency and no amount of money.
 _LARGEST_COEFFICIENT = 5.0  # No level is charged e^5, or 150, times another.

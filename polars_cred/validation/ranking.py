@@ -20,7 +20,7 @@ from polars_cred.validation import lorenz
 from polars_cred.validation.quantiles import arrays, condensed
 from polars_cred.validation.sorting import SortedBlocks
 
-_MOST_POINTS = 1_000_000
+_MOST_POINTS = 1_000_000  # Bounds the size of a result, which is held in memory.
 # Bands whose observed ratios differ by less than this share of their size differ by rounding.
 _FLAT = 1e-10
 

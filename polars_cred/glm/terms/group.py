@@ -110,9 +110,8 @@ class GroupTerm(FactorTerm):
                 "levels as the column holds them, or cast it."
             )
         values, foreign = converted(values, pl.String() if is_text(dtype) else dtype)
-        return pl.DataFrame([values, pl.Series("level", homes.values(), pl.String)]).filter(
-            ~foreign
-        )
+        levels = pl.Series("level", homes.values(), pl.String)
+        return pl.DataFrame([values, levels]).filter(~foreign)
 
     def check(self, schema: pl.Schema) -> None:
         self._named(schema[self.name])

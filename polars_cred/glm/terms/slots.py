@@ -36,10 +36,8 @@ class Dimension:
         own, levels = sums.keys[axis.column,].to_series(), None
         listed = own.clear()
         if axis.bands is not None:
-            listed, fine = (
-                pl.Series(range(len(axis.bands)), dtype=BAND),
-                sums.cells.bands[axis.column],
-            )
+            listed = pl.Series(range(len(axis.bands)), dtype=BAND)
+            fine = sums.cells.bands[axis.column]
             if len(fine) != len(axis.bands):
                 levels = pl.Series([0, *axis.bands.find(fine.edges)], dtype=BAND).gather(own)
         elif axis.groups is not None:

@@ -8,7 +8,7 @@ from contextlib import suppress
 from datetime import date
 from functools import lru_cache
 
-_DAY_ZERO = date(1899, 12, 30)
+_DAY_ZERO = date(1899, 12, 30)  # Spreadsheets count days from here.
 _FIRST_SHORT_YEAR = 1930  # Spreadsheets read 30 as 1930, and 29 as 2029.
 # In English, German, French, Spanish, Italian and Dutch.
 _MONTH_NAMES = (
@@ -27,7 +27,9 @@ _MONTH_NAMES = (
 )
 _MONTHS = {name: at for at, names in enumerate(_MONTH_NAMES, 1) for name in names.split()}
 _NAME = f"(?:{'|'.join(_MONTHS)})"
-_DAY, _YEAR, _GAP = "[0-3]?[0-9]", "(?:19|20)[0-9]{2}", "[-/., ]{1,2}"
+_DAY = "[0-3]?[0-9]"
+_YEAR = "(?:19|20)[0-9]{2}"
+_GAP = "[-/., ]{1,2}"
 _ANY_YEAR = "(?:19|20)?[0-9]{2}"
 _MIDNIGHT = r"(?:[ t](?:0?0:00(?::00(?:\.0+)?)?(?:z|\+00:?00| utc)?|12:00(?::00)? am))?"
 # With dashes a short year is left out, as 12-03-21 is more often a code than a date.

@@ -10,7 +10,7 @@ _DIGITS_KEPT = (15, 6)  # By a spreadsheet's cell, and by the file that it saves
 _COARSE_FLOAT = 2**56  # From here, too few whole numbers are a Float64 to be one by chance.
 _SAMPLE = 200  # Rounding takes a whole column, so a few of its ids tell.
 _SHARE_PAST_CHANCE = 0.4  # A tenth of a run ends in 0, and half of ids pooled with their roundings.
-_ZEROS_PAST_CHANCE = 4
+_ZEROS_PAST_CHANCE = 4  # So many trailing zeros come by chance once in 10,000.
 
 
 class LongIds:

@@ -17,6 +17,7 @@ _LEAST_NOISE = 1e-9  # Of a cell's own variance. Without any, cells would have n
 
 
 def solve_additive(spec: Spec, cross: Cross, kept: Solution | None) -> Solution:
+    """Estimate the variances, or take those of `kept`, and solve for the effects."""
     table, cells = cross.table, len(spec.by)
     collective = spec.collective if kept is None else kept.structure["collective"][0]
     fixed_mean = table.mean if collective == "weighted" else None

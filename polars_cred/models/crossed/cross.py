@@ -44,6 +44,7 @@ class Cross:
         return self.cells.select(keys_of(self._by))
 
     def term_rows(self, term: int) -> Floats:
+        """The number of rows in each level of a term. The last term is the cells."""
         if term < len(self.levels):
             return sum_by(self.codes[term], self.rows, len(self.levels[term]))
         return self.rows
@@ -57,9 +58,11 @@ class Cross:
     def term_table(
         self, term: int, weight: Floats, observed: Floats, **rest: Floats
     ) -> pl.DataFrame:
+        """A term's table for the user, from arrays of shape (levels,)."""
         columns = {"n": self.term_rows(term).astype(np.int64), "weight": weight}
         columns |= {"observed": np.where(weight > 0, observed, np.nan), **rest}
         return with_user_names(self.keys(term).hstack(pl.DataFrame(columns, nan_to_null=True)))
 
     def cell_table(self, estimate: Floats) -> pl.DataFrame:
+        """The table of the cells, given their estimates, (cells,)."""
         return self.term_table(len(self.levels), self.weight, self.observed, estimate=estimate)

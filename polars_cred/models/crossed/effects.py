@@ -15,7 +15,8 @@ from polars_cred.numerics.pair_sums import Matrix, PairSums
 # A k of 0 makes the equations singular, so they are solved with this share of each level's weight
 # in its place, and the answer is refined against the true ones.
 _LEAST_PENALTY = 1e-8
-_MOST_REFINEMENTS, _SETTLED = 30, 1e-11
+_MOST_REFINEMENTS = 30  # Each solves again for what the last one left of the residuals.
+_SETTLED = 1e-11  # A change this small, as a share of the largest first residual, ends them.
 
 
 class Effects(NamedTuple):

@@ -10,7 +10,7 @@ import numpy as np
 
 from polars_cred.numerics.arrays import Floats, Ints, divide, sum_by
 
-_SINGULAR = 1e-10
+_SINGULAR = 1e-10  # A smaller singular value of the scaled equations is rounding.
 
 
 @dataclass(frozen=True)
@@ -33,9 +33,11 @@ class Table:
         return float(self.weight @ self.observed / self.weight.sum())
 
     def by_level(self, factor: int, values: Floats) -> Floats:
+        """Values by cell, (cells,), summed for each level of a factor, (levels,)."""
         return sum_by(self.codes[factor], values, self.sizes[factor])
 
     def level_means(self, factor: int, values: Floats) -> Floats:
+        """Values by cell, (cells,), as weighted means by a factor's level, (levels,)."""
         return divide(self.by_level(factor, self.weight * values), self.level_weights[factor])
 
     def overlap(self, factor: int, other: int) -> Floats:

@@ -51,10 +51,8 @@ def solve_multiplicative(spec: Spec, cross: Cross, kept: Solution | None) -> Sol
             "estimate. Check the filters and joins before."
         )
     arrays = [levels.factor_of(f, within[f[0].term], between, spec.estimator) for f in factors]
-    design, family = (
-        Design([Block()], [each.size for each in arrays]),
-        family_of("tweedie", spec.power),
-    )
+    design = Design([Block()], [each.size for each in arrays])
+    family = family_of("tweedie", spec.power)
     with (
         closing(LocalStore([_one_cell(cross, codes)], spills=False)) as store,
         progress("Fitting", "iterations") as advance,

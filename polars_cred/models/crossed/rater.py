@@ -15,6 +15,8 @@ from polars_cred.rating.unseen import UnseenKeys
 
 
 class CrossedRater:
+    """Adds each term's effect to the collective, or multiplies by it."""
+
     numbers: Sequence[str] = ()
 
     def __init__(

@@ -20,12 +20,15 @@ from polars_cred.protocol import Solution
 
 @dataclass(frozen=True)
 class Variances:
+    """The structure of an additive crossed model."""
+
     within: Floats  # By term.
     between: Floats
     by_level: Floats | None = None  # Of a named interaction.
 
 
 def kept_variances(spec: Spec, cross: Cross, kept: Solution) -> Variances:
+    """The variances of an earlier fit. A new level takes the interaction's common one."""
     within, between = (kept.structure[name].to_numpy() for name in ("within", "between"))
     if not isinstance(spec.interaction, str):
         return Variances(within, between)
@@ -36,6 +39,7 @@ def kept_variances(spec: Spec, cross: Cross, kept: Solution) -> Variances:
 
 
 def estimated_variances(spec: Spec, cross: Cross) -> Variances:
+    """The variances by the spec's estimator, but for those that were given."""
     table, terms = cross.table, list(spec.terms)
     known = None if isinstance(spec.collective, str) else spec.collective
     sigma = np.nan if spec.within is None else spec.within

@@ -19,6 +19,7 @@ NEGLIGIBLE = 1e-8
 BRACKET_FACTOR = 8
 # The likelihood may have several peaks, so one search starts from low decays, and one from high.
 START_DECAYS = (0.2, 0.6), (0.9, 0.99)
+# With each decay, the grid whose best point starts a search.
 START_K_MULTIPLES = (0.01, 0.1, 1.0, 10.0)
 # Every bound is a flat point of the angles that are searched, so a search starts this far inside.
 START_MARGIN = 0.03

@@ -23,10 +23,10 @@ from polars_cred.numerics.matrices import (
 )
 from polars_cred.numerics.shrinkage import Collective, Evidence, Portfolio, std_errors
 
-MOST_ROUNDS = 1000
-_SETTLED = 1e-9
-_NO_WEIGHT = 1e-12
-_SINGULAR = 1e-12
+MOST_ROUNDS = 1000  # The iteration is slow where the between matrix is nearly singular.
+_SETTLED = 1e-9  # The change of the between matrix, relative to its scale, that ends it.
+_NO_WEIGHT = 1e-12  # A weight or a variance this much smaller than the others is rounding.
+_SINGULAR = 1e-12  # For the rank of the moment equations, as a share of the total weight.
 
 
 def portfolio_of(lines: Lines, within: float, true_noise: Floats | None = None) -> Portfolio:
@@ -124,6 +124,7 @@ class Estimates:
 def estimates(
     portfolio: Portfolio, between: Floats, collective: Collective, basis: Basis
 ) -> Estimates:
+    """Every group's credibility coefficients, in the user's units."""
     z, estimate, std_error = np.empty((3, portfolio.groups, len(between)))
     to_user = stacked(basis.to_user)
     for block, groups in portfolio.weighed(between):

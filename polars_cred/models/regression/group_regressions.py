@@ -20,8 +20,8 @@ from polars_cred.numerics.matrices import (
     transposed,
 )
 
-# Shares of a variable's variance below which it adds nothing: in one group, and in the portfolio.
-_FLAT, _ALIASED = 1e-11, 1e-10
+_FLAT = 1e-11  # The share of a variable's variance below which it adds nothing in one group.
+_ALIASED = 1e-10  # The same in the portfolio.
 
 
 @dataclass(frozen=True)
@@ -37,12 +37,14 @@ class Moments:
 
     @classmethod
     def of(cls, n: Ints, weight: Floats, totals: Floats, squares: Floats) -> Moments:
+        """From `totals`, (variables, groups), and `squares`, (variables, variables, groups)."""
         centre = totals.sum(axis=1) / weight.sum()
         deviation = divide(totals, weight) - stacked(centre)
         covariance = (squares.sum(axis=2) + (weight * deviation) @ deviation.T) / weight.sum()
         return cls(n, weight, deviation, squares, centre, covariance)
 
     def constant(self) -> Flags:
+        """Which regressors do not vary in the portfolio, (regressors,)."""
         return np.asarray(np.diag(self.covariance) <= (ROUNDING * self.centre) ** 2)[:-1]
 
     def aliased(self) -> Flags:
@@ -50,6 +52,7 @@ class Moments:
         return np.asarray(np.diag(self.root()) == 0)
 
     def root(self) -> Floats:
+        """The Cholesky factor of the regressors' covariance, (regressors, regressors)."""
         regressors = stacked(self.covariance[:-1, :-1])
         return cholesky(regressors, _ALIASED * diagonal(regressors))[..., 0]
 
@@ -66,6 +69,7 @@ class Basis:
 
     @classmethod
     def of(cls, moments: Moments) -> Basis:
+        """The basis in which the portfolio's regressors are centred and orthonormal."""
         root, from_user = moments.root(), np.eye(len(moments.centre))
         from_user[0, 1:], from_user[1:, 1:] = moments.centre[:-1], root
         slopes = _inverse(root).T @ moments.covariance[:-1, -1]
@@ -103,6 +107,7 @@ class Lines:
 
     @classmethod
     def of(cls, moments: Moments, basis: Basis) -> Lines:
+        """Each group's own regression, in this basis."""
         size, count = moments.deviation.shape
         design, values = np.zeros((size, size, count)), np.zeros((size, count))
         to_basis = stacked(basis.to_user[1:, 1:])
@@ -149,6 +154,7 @@ class Lines:
         return product(transposed(self.design[..., block]), self.design[..., block])
 
     def total_weight(self) -> float:
+        """The weight of all the groups."""
         return float(np.sum(self.design[0, 0] ** 2))
 
     def as_if_orthogonal(self) -> tuple[Lines, Floats]:
