@@ -120,7 +120,8 @@ def _scales(arguments: Mapping[str, Any], solution: Solution) -> Iterator[str]:
     """Say which figures are not in the units of the ratio."""
     if arguments.get("prior") is not None and "estimate" in solution.table.columns:
         yield f"The estimates are relativities to {arguments['prior']!r}."
-    if arguments.get("transform") is not None:
+    is_skewed = arguments.get("likelihood") in ("lognormal", "transformed_gamma")
+    if arguments.get("transform") is not None or is_skewed:
         yield "The structure is on the transformed scale, and the estimates are not."
 
 

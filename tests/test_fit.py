@@ -188,3 +188,9 @@ def test_progress_shows_only_on_a_terminal_after_a_while(
     Case("regression").fit(ROWS, estimator="iterative")
     assert ("Fitting" in screen.getvalue()) == shown
     assert shown or not screen.getvalue()
+
+
+def test_the_summary_of_a_skewed_likelihood_names_its_scale():
+    rows = pl.DataFrame({"g": [*"aabb"], "x": [1.0, 2, 8, 9]})
+    fit = rows.cred.fit(pc.Bayes("g", ratio="x", likelihood="lognormal"))
+    assert "structure is on the transformed scale" in repr(fit)

@@ -59,12 +59,24 @@ def why_none(claims: pl.DataFrame, matching: Matching) -> str:
             ".str.strip_chars(), .str.to_uppercase() or .str.zfill()."
         )
     near, date = near.filter(same), pl.col(DATE)
+    if (backwards := near.filter(pl.col(END) < pl.col(START))).height:
+        return (
+            f"{_example(backwards, matching)}. Its policy ends before it starts, and runs "
+            f"{_period(backwards, 0)}. Check that start= and end= are not swapped."
+        )
     for bound, day in (END, "last"), (START, "first"):
         if (edge := near.filter((date == pl.col(bound)) & pl.col(START).is_not_null())).height:
             return (
                 f"{_example(edge, matching)}, the {day} day of its policy, which runs "
                 f'{_period(edge, 0)}. If that day is covered, give closed="both".'
             )
+    at_midnight = (pl.col(END) == date.dt.truncate("1d")) & pl.col(START).is_not_null()
+    if near.schema[END] == pl.Datetime and (edge := near.filter(at_midnight)).height:
+        return (
+            f"{_example(edge, matching)}, on the last day of its policy, which runs only "
+            f"{_period(edge, 0)}. If all that day is covered, make start= and end= dates with "
+            '.dt.date(), and give closed="both".'
+        )
     return (
         f"{_example(near, matching)}. Its policy was not in force then, but {_period(near, 0)}, "
         "for one. Check the dates, and the filters before."

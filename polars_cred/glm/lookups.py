@@ -7,7 +7,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import polars as pl
 
-from polars_cred.errors import CredError, counted, shown
+from polars_cred.errors import CredError, counted, shown, warn
+from polars_cred.inputs.columns import is_text
 from polars_cred.inputs.keys import key
 from polars_cred.levels.bands import BAND
 from polars_cred.levels.index import Index, Levels
@@ -47,8 +48,22 @@ class _AxisFinder:
         codes: Ints = self._groups.take(found)
         if axis.other is not None and len(new := np.flatnonzero(found < 0)):
             takes = unseen is None or unseen.take_complement(batch, new, self.index)
+            if unseen is not None and takes:
+                self._warn_of_group_names(batch[axis.column].alias("values").gather(new))
             codes[new] = self.levels.find(pl.Series([axis.other]))[0] if takes else -1
         return codes
+
+    def _warn_of_group_names(self, new: pl.Series) -> None:
+        """A frame that was merged by hand has the groups' names in place of their levels."""
+        if not is_text(new.dtype):
+            return
+        names = new.filter(pl.Series(self.levels.find(new) >= 0)).cast(pl.String)
+        if len(names := names.filter(names != self.axis.other)):
+            warn(
+                f"Key {self.axis.column!r} has {names[0]!r}, which names a group but is none of "
+                f"its levels, so it is rated as {self.axis.other!r}. Give the raw levels, or "
+                "list the name among the group's levels too."
+            )
 
     def _bands(self, values: pl.Series) -> Ints:
         assert self.axis.bands is not None

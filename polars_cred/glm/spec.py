@@ -87,8 +87,10 @@ class Spec:
             )
         if power > 0:
             return not_negative(family)
-        by_counts = self.credibility and self.estimator in ("likelihood", "reml")
-        return not_negative(f'estimator="{self.estimator}"') if by_counts else None
+        if self.credibility and self.estimator in ("likelihood", "reml"):
+            support = not_negative(f'estimator="{self.estimator}"')
+            return replace(support, fix='Give estimator="moments", which takes such rows')
+        return None
 
     def with_power(self, power: float) -> Spec:
         """The same with the Tweedie power known."""

@@ -101,6 +101,8 @@ def mismatch(fitted: pl.DataType, values: pl.Series, name: str) -> CredError:
             f"Read it as text, with schema_overrides={{{name!r}: pl.String}}. A cast comes too "
             "late for text such as '007', which loses its zeros as a number."
         )
+    elif fitted == pl.Date and values.dtype == pl.Datetime:
+        why = f"Take its days, with pl.col({name!r}).dt.date()."
     elif fitted == pl.Date and values.dtype.is_numeric():
         why = (
             "If these are a spreadsheet's day numbers, such as 44257, subtract 25569 and cast to "

@@ -29,6 +29,7 @@ class _HeldOutKeys(UnseenKeys):
         super().__init__("base")
 
     def take_base(self, batch: pl.DataFrame, rows: Ints, index: Index) -> bool:
+        self.warn_of_respellings(batch, rows, index)
         example = described({name: batch[name][int(rows[0])] for name in index.levels})
         warn(
             f"The fit has no rate for {example} (at least {counted(len(rows), 'row')} in all), so "

@@ -284,3 +284,12 @@ def test_a_level_that_came_after_the_plan_is_not_lost(tmp_path):
     CLAIMS.write_ipc(path)
     with pytest.raises(pc.CredError, match=r"level that it lacked.*peril = 'fire'"):
         rows.collect()
+
+
+def test_bounds_that_are_swapped_or_end_at_midnight_are_named():
+    swapped = YEARS.rename({"from": "to", "to": "from"})
+    with pytest.raises(pc.CredError, match="ends before it starts"):
+        joined(swapped, on_days(date(2024, 1, 1)), **DATED)
+    timed = YEARS.with_columns(pl.col("from", "to").cast(pl.Datetime("ms")))
+    with pytest.raises(pc.CredError, match=r"on the last day.*dt\.date"):
+        joined(timed, on_days(datetime(2025, 1, 1, 15)), closed="right", **DATED)

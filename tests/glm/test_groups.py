@@ -110,3 +110,13 @@ def test_groups_that_miss_their_levels_are_warned_of(groups, message):
 def test_bad_groups_are_refused(groups, message):
     with pytest.raises(pc.CredError, match=message):
         fitted(ROWS, [pc.Group("zone", groups)])
+
+
+@pytest.mark.parametrize("dtype", [pl.String, pl.Categorical, pl.Enum(["new", "first"])])
+def test_a_groups_name_does_not_go_to_other_in_silence(dtype):
+    rows = pl.DataFrame({"x": [*"aaabbbc"], "n": [1, 2, 3, 1, 1, 1, 5]})
+    fit = rows.cred.fit(pc.GLM([pc.Group("x", {"first": ["a"]}, min_weight=2)], total="n"))
+    merged = pl.DataFrame({"x": ["new", "first"]}, {"x": dtype})
+    for rater in fit, pc.Tariff({"all": fit}):
+        with pytest.warns(pc.CredWarning, match="'first', which names a group"):
+            merged.cred.rate(rater)

@@ -188,3 +188,10 @@ def test_each_fold_makes_its_own_choices(model):
     assert_allclose(held_out["rate"], expected, rtol=1e-6)
     error = np.average((late["total"] / late["weight"] - expected) ** 2, weights=late["weight"])
     assert rows.cred.backtest({"a": model}, period="fold")["mse"].item() == pytest.approx(error)
+
+
+def test_negative_responses_beside_a_curve_are_sent_to_the_moments():
+    rows = pl.DataFrame({"age": [1, 2, 3, 4], "g": [*"abab"], "x": [3.0, -1, 2, 5]})
+    model = pc.GLM([pc.Smooth("age")], credibility=["g"], family="normal", ratio="x")
+    with pytest.raises(pc.CredError, match='Give estimator="moments"'):
+        rows.cred.fit(model)

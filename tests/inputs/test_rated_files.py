@@ -142,3 +142,10 @@ def test_a_key_that_comes_back_in_another_dtype(fitted, saved, cause):
             rows.cred.rate(fit)
         with pytest.raises(pc.CredError, match=cause):
             fit.update(rows)
+
+
+def test_dates_that_come_back_with_a_time_of_day():
+    rows = pl.DataFrame({"key": [date(2021, 3, 2), date(2021, 3, 3)], "claims": [1, 2]})
+    fit = rows.cred.fit(pc.GLM("key", total="claims"))
+    with pytest.raises(pc.CredError, match=r"dt\.date"):
+        rows.cast({"key": pl.Datetime}).cred.rate(fit)

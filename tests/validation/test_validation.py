@@ -324,3 +324,10 @@ def test_belgian_hold_out_deviances(real_data):
     table = policies.cred.cross_validate(models, folds="fold")
     deviances = table.group_by("model", maintain_order=True).sum()["deviance"]
     assert deviances.to_list() == pytest.approx([87_389.3, 86_950.8], abs=0.05)
+
+
+def test_a_held_out_level_that_is_respelled_is_shown_with_its_pair():
+    rows = pl.DataFrame({"zone": ["a", "b", "a", "B "], "year": [1, 1, 2, 2], "n": [1, 2, 3, 4]})
+    with pytest.warns(pc.CredWarning) as caught:
+        rows.cred.backtest({"zones": pc.GLM(["zone"], total="n")}, period="year")
+    assert any("'B ', which is rated as unseen" in str(each.message) for each in caught)
