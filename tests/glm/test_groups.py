@@ -120,3 +120,14 @@ def test_a_groups_name_does_not_go_to_other_in_silence(dtype):
     for rater in fit, pc.Tariff({"all": fit}):
         with pytest.warns(pc.CredWarning, match="'first', which names a group"):
             merged.cred.rate(rater)
+
+
+@pytest.mark.parametrize("level", [300, -1, 2.5])
+def test_a_named_level_that_the_fitted_dtype_cannot_hold_keeps_its_group(level):
+    rows = THIN.with_columns(x=pl.Series([1, 2, 3, 4, 5], dtype=pl.UInt8))
+    group = pc.Group("x", {"named": [1, level]}, min_weight=5)
+    fit = rows.cred.fit(pc.GLM([group], total="total", weight="weight"))
+    later = pl.Series("x", [level, 1, 2, 301], strict=False).to_frame()
+    for each in fit, fit.update(rows), pc.Tariff({"all": fit}).rebase():
+        assert_allclose(later.cred.rate(each)["estimate"], [0.9, 0.9, 0.8, 2.25])
+        assert_allclose(rows.cred.rate(each)["estimate"], [0.9, 0.8, 2.25, 2.25, 2.25])

@@ -13,7 +13,7 @@ from polars_cred.glm.sums import CellSums
 from polars_cred.glm.terms.factor import FactorTerm
 from polars_cred.glm.terms.protocol import Argument
 from polars_cred.inputs.columns import is_text
-from polars_cred.inputs.keys import can_match, converted, level_text, warn_of_lookalikes
+from polars_cred.inputs.keys import can_match, key, level_text, unify, warn_of_lookalikes
 from polars_cred.levels.index import Levels
 from polars_cred.options import FrozenDict, frozen, require_number
 from polars_cred.rating.tables import Axis
@@ -95,8 +95,8 @@ class GroupTerm(FactorTerm):
     def __init__(self, argument: Group) -> None:
         super().__init__(argument, (argument.column,))
 
-    def _named(self, dtype: pl.DataType) -> pl.DataFrame:
-        """The `level` of each `value` that is named and that the column could hold."""
+    def _named(self, met: pl.Series) -> pl.DataFrame:
+        """The `level` of each `value` that is named, in a dtype that holds those `met` too."""
         homes = {value: name for name, its in (self.argument.groups or {}).items() for value in its}
         try:
             values = pl.Series("value", list(homes), strict=any(isinstance(e, str) for e in homes))
@@ -104,21 +104,22 @@ class GroupTerm(FactorTerm):
             raise CredError(
                 f"The groups of {self.name!r} name {listed(homes)}. Give levels of one type."
             ) from error
-        if not can_match(dtype, values.dtype):
+        if not can_match(met.dtype, values.dtype):
             raise CredError(
-                f"Column {self.name!r} is {dtype}, but its groups name {listed(homes)}. Give the "
-                "levels as the column holds them, or cast it."
+                f"Column {self.name!r} is {met.dtype}, but its groups name {listed(homes)}. Give "
+                "the levels as the column holds them, or cast it."
             )
-        values, foreign = converted(values, pl.String() if is_text(dtype) else dtype)
-        levels = pl.Series("level", homes.values(), pl.String)
-        return pl.DataFrame([values, levels]).filter(~foreign)
+        met = met.cast(pl.String) if is_text(met.dtype) else met
+        old, new = (each.to_frame(key(self.name)) for each in (met, values))
+        values = unify(old, new, [self.name])[1].to_series().alias("value")
+        return pl.DataFrame([values, pl.Series("level", homes.values(), pl.String)])
 
     def check(self, schema: pl.Schema) -> None:
-        self._named(schema[self.name])
+        self._named(pl.Series(dtype=schema[self.name]))
 
     def axes(self, sums: CellSums) -> tuple[Axis, ...]:
         axis, raw = sums.axis(self.name), sums.keys[self.name,].to_series().alias("value")
-        named, least = self._named(axis.dtype), self.argument.min_weight or 0
+        named, least = self._named(raw), self.argument.min_weight or 0
         own = pl.DataFrame([raw, pl.Series("weight", sums.factor_totals(self.name).raw_weight)])
         is_named = Levels(named["value"]).find(raw) >= 0
         if self.argument.groups and not is_named.any():
