@@ -4,6 +4,7 @@ import datetime as dt
 import warnings
 from decimal import Decimal
 
+import openpyxl
 import polars as pl
 import pytest
 
@@ -94,3 +95,14 @@ def test_the_file_as_written_opens_on_a_premium_and_without_errors(worked_out):
         policy[name] = {"yes": True, "(blank)": None}.get(value, policy[name])
     assert_charges([premiums(book["Quote"])], [tariff.quote(policy)])
     assert not any(cell.data_type == "e" for sheet in book for row in sheet for cell in row)
+
+
+@pytest.mark.parametrize(
+    ("low", "edge", "shown"), [(0.3, 0.51, 0.5), (18, 25, 24), (-3.0, -1.0, -2)]
+)
+def test_it_opens_just_under_the_first_edge_if_that_band_is_heaviest(low, edge, shown, tmp_path):
+    rows = pl.DataFrame({"x": [low, low, low + 30], "cost": [1.0, 2.0, 3.0]})
+    tariff = pc.Tariff({"all": rows.cred.fit(pc.GLM([pc.Band("x", [edge])], ratio="cost"))})
+    tariff.write_excel(tmp_path / "tariff.xlsx")
+    sheet = openpyxl.load_workbook(tmp_path / "tariff.xlsx")["Quote"]
+    assert section(sheet, "The policy")[1][1].value == shown

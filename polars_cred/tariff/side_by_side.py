@@ -122,9 +122,9 @@ class SideBySide:
         examples = {n: self.cells[n].example(int(c[level])) for n, c in self.levels.codes.items()}
         values = {name: each[0] for name, each in examples.items() if len(each)}
         for name, value in values.items():
-            is_lowest = self.cells[name].bands is not None and not self.levels.codes[name][level]
-            if is_lowest and isinstance(value, float):
-                values[name] = float(np.floor(value))  # Just under an edge would read as the edge.
+            cells = self.cells[name]
+            if cells.edges() and not self.levels.codes[name][level] and isinstance(value, float):
+                values[name] = _just_under(cells)
         return values
 
 
@@ -149,6 +149,14 @@ def side_by_side(perils: Mapping[str, Peril]) -> Iterator[SideBySide]:
                 name, {**page.factors, at: factor}, [*page.sources, *own], is_relative
             )
     return iter(sorted(pages.values(), key=lambda page: not page.is_relative))
+
+
+def _just_under(cells: Cells) -> float:
+    """The first edge less one in its last digit, such as 0.5 for 0.51, and 24 for 25."""
+    assert cells.bands is not None
+    edge = cells.bands.edges[0]
+    digits = len(np.format_float_positional(edge).partition(".")[2])
+    return float(round(edge - 10.0**-digits, digits))
 
 
 def _members(cells: Cells) -> Iterator[str]:
