@@ -12,6 +12,7 @@ import polars as pl
 
 from polars_cred.errors import CredError, listed, warn
 from polars_cred.numerics.arrays import Floats
+from polars_cred.options import frozen
 from polars_cred.tariff.cells import Cells
 from polars_cred.tariff.factors import Factor
 from polars_cred.tariff.lookups import labels_of
@@ -29,7 +30,7 @@ def rebased(pricing: Pricing, levels: Mapping[str, Any] | None, reason: str | No
         raise CredError('levels= takes a dict of base levels by factor, such as {"zone": "A"}.')
     bases = {
         name: _named(name, factor_in(pricing.perils, name), level)
-        for name, level in (levels or {}).items()
+        for name, level in frozen(levels or {}).items()
     }
     for name in factor_names(pricing.perils):
         factors = factor_in(pricing.perils, name)
@@ -43,9 +44,10 @@ def rebased(pricing: Pricing, levels: Mapping[str, Any] | None, reason: str | No
             factors[name] = _divided(factors[name], factors[name].relativity[base])
             level = labels_of(factors[name].cells, factors[name].levels)[base]
             before = peril.factors[name].relativity[base]
-            records.append(
-                {"peril": at, "factor": name, "level": level, "before": before, "after": 1.0}
-            )
+            if abs(before - 1) >= _ROUNDING:
+                records.append(
+                    {"peril": at, "factor": name, "level": level, "before": before, "after": 1.0}
+                )
         perils[at] = replace(peril, factors=factors)
     return replace(pricing, perils=perils).recorded("rebase", records or [{"peril": None}], reason)
 

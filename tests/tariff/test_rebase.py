@@ -80,3 +80,8 @@ def test_no_rate_moves(seed):
     levels = {} if make is None or make.width > 5 else {"make": make["make"][0]}
     before, after = (rows.cred.rate(t, unseen=unseen) for t in (tariff, tariff.rebase(levels)))
     assert_frame_equal(after, before, rel_tol=1e-13, abs_tol=0)
+
+
+def test_a_base_that_stays_is_not_listed_as_a_change():
+    changes = TARIFF.rebase({"zone": "A"}).rebase({"zone": ["A"]}).tables["changes"]
+    assert changes.select("step", "peril", "level").rows() == [(1, "theft", "A"), (2, None, None)]
