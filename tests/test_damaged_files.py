@@ -81,8 +81,8 @@ def test_a_manifest_with_a_gap_is_refused_or_still_works(make, path):
     members = members_of(saved, path)
     whole, rates = json.loads(members["manifest.json"]), ROWS.cred.rate(saved)
     for *above, name in places(whole["contents"], ("contents",)):
-        if "arguments" in above[:-1] or name in ("lower", "upper"):
-            continue  # That is another model, or a factor without a cap, and a sound one.
+        if "arguments" in above[:-1]:
+            continue  # That is another model, and a sound one.
         manifest = deepcopy(whole)
         del reduce(getitem, above, manifest)[name]
         write(path, members | {"manifest.json": json.dumps(manifest)})

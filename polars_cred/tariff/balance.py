@@ -79,6 +79,7 @@ def _rated(
     require_numbers(source, weights)
     # A name longer than any column's, since rows that are rated already may be given.
     check_ratable(source, rater, "".join(source.schema) + "_")
+    unseen.expect(source.frame)
     read = (
         dict.fromkeys([*columns_read(rater, source.schema), *weights]) or source.schema.names()[:1]
     )

@@ -68,6 +68,7 @@ def explain(frame: FrameT, tariff: Tariff | Fit, *, unseen: Unseen = "complement
     # Longer than any column's name, since rows that are rated already may be given.
     index = "".join(source.schema) + "_"
     check_ratable(source, rater, index)
+    policy.expect(frame)
 
     def in_steps(rows: pl.DataFrame) -> pl.DataFrame:
         parts = [pl.DataFrame(schema=SCHEMA)]

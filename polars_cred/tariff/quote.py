@@ -56,7 +56,7 @@ class Quoter:
             is_strict = unseen in ("null", "error")
             rates = {name + at: rate(values, is_strict) for at, rate in self._perils.items()}
             return {**rates, name: _charged(self._charge, sum(rates.values()), values)}
-        except (_UnusualError, KeyError):
+        except (_UnusualError, KeyError, OverflowError):
             return self._rated(values, name, UnseenKeys(unseen))
 
     def _rated(self, values: Values, name: str, unseen: UnseenKeys) -> dict[str, float | None]:
@@ -87,7 +87,10 @@ def _plain(value: Any) -> Any:
 
 def _series(name: str, value: Any, fitted: pl.DataType | None) -> pl.Series:
     """A float that came from a Float32 column is one again, which matters on a band's edge."""
-    values = pl.Series(name, [value])
+    try:
+        values = pl.Series(name, [value])
+    except (TypeError, OverflowError) as error:
+        raise CredError(f"No column can hold this value of {name!r}. Mend it.") from error
     is_single = values.dtype == pl.Float64 and fitted == pl.Float32
     return values.cast(pl.Float32) if is_single and values.cast(pl.Float32)[0] == value else values
 

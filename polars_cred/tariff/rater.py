@@ -83,14 +83,25 @@ class TariffRater:
                 unusual = np.ones(batch.height, bool) if held is None else held
             if unusual.any():
                 rows = np.flatnonzero(_with_context(unusual, held))
-                judged = _by_fits(
-                    name, peril, batch if len(rows) == len(rate) else batch[rows], unseen
+                judged = self._judged(
+                    name, batch if len(rows) == len(rate) else batch[rows], unseen
                 )
                 rate[rows] = np.where(np.isfinite(rate[rows] + judged), rate[rows], judged)
             if cover is not None:
                 rate = np.where(cover > 0, rate, 0.0) * cover
             rates.append(rate)
         return rates
+
+    def _judged(self, name: str, batch: pl.DataFrame, unseen: UnseenKeys) -> Floats:
+        try:
+            return _by_fits(name, self._perils[name], batch, unseen)
+        except CredError as error:
+            if self._perils[name].cover is not None or len(self._perils) == 1:
+                raise
+            raise CredError(
+                f"{error} But if such rows do not hold {name!r}, name the column that says who "
+                f"does: Tariff(..., covers={{{name!r}: column}})."
+            ) from None
 
 
 def _with_context(unusual: Flags, held: Flags | None) -> Flags:

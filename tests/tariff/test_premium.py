@@ -231,3 +231,28 @@ def test_a_fit_that_no_card_can_hold_is_named(model):
     ):
         with pytest.raises(pc.CredError, match=f"odd of peril 'a', {type(model).__name__}"):
             call()
+
+
+def test_a_peril_without_a_rate_suggests_its_cover():
+    perils = {"own": FIT, "theft": ROWS.filter("held").cred.fit(FIT.model)}
+    with pytest.raises(pc.CredError, match=r"no rate for zone = 'B'.*covers=\{'theft': column"):
+        ROWS.cred.rate(pc.Tariff(perils))
+    with pytest.raises(pc.CredError, match=r"no rate for zone = 'B'(?!.*covers)"):
+        ROWS.cred.rate(pc.Tariff(perils, covers={"theft": "years"}))
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_rebalance_and_explain_warn_if_no_key_matches(lazy):
+    model = pc.BuhlmannStraub("zone", total="cost", weight="years", k=1)
+    tariff = pc.Tariff({"own": COSTS.cred.fit(model)})
+    rows = pl.DataFrame({"zone": [f"other {at}" for at in range(200)]})
+    rows = rows.lazy() if lazy else rows
+    with pytest.warns(pc.CredWarning, match="No row matches"):
+        tariff.rebalance(rows, 100)
+    with pytest.warns(pc.CredWarning, match="No row matches"):
+        rows.cred.explain(tariff).lazy().collect()
+
+
+def test_a_quote_refuses_a_number_that_no_column_holds():
+    with pytest.raises(pc.CredError, match="value of 'held'"):
+        TARIFF.quote({"zone": "A", "held": 10**400})
