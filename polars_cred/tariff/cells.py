@@ -159,6 +159,8 @@ def finest_cells(parts: Sequence[Cells]) -> Cells:
     """A cell for each value that any part lists, and for each band between any of their edges."""
     first, name = parts[0], parts[0].column
     frames = [each.values.alias(key(name)).to_frame() for each in parts if len(each.values)]
+    # Bands list only a null, as a float, which must not turn another fit's 18 into 18.0.
+    frames.sort(key=lambda each: each.to_series().null_count() == each.height)
     frames = frames or [first.values.alias(key(name)).to_frame()]
     values = reduce(lambda left, right: pl.concat(unify(left, right, [name])), frames).to_series()
     plain = _plain(name, values)

@@ -81,6 +81,9 @@ def _cells_named(factor: Factor, name: str, given: Sequence[Any], where: str) ->
             groups = pl.DataFrame({"in": inside}).with_row_index().group_by("in").agg("index")
             for at, members in groups.filter(pl.col("in") >= 0).rows():
                 labelled[own.labels[at]] = sorted({*labelled.get(own.labels[at], ()), *members})
+    if cells.is_plain and not is_text(cells.dtype) and any(isinstance(e, str) for e in given):
+        # The tables show these levels as text where another peril has bands or groups.
+        labelled = {text: [at] for at, text in enumerate(cells.texts)}
     values = [each for each in given if each not in labelled]
     found = iter(_cells_of(cells, values, where).tolist() if values else [])
     return [labelled[each] if each in labelled else [next(found)] for each in given]

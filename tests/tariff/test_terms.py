@@ -208,3 +208,25 @@ def test_an_ordinary_number_is_still_measured_from_zero():
     each = book().cred.fit(pc.GLM(numeric=["age", "vehicle_value"], total="claims"))
     perils = pc.Tariff({"all": each}).tables["perils"]
     assert perils.rows() == [("all", 1, pytest.approx(each.table["relativity"][0]))]
+
+
+AGES = pl.DataFrame({"age": [18, 30, None], "cost": [4.0, 2.0, 3.0]})
+
+
+def by_age(term):
+    return AGES.cred.fit(pc.GLM([term], ratio="cost"))
+
+
+@pytest.mark.filterwarnings("ignore::polars_cred.CredWarning")
+def test_whole_numbers_stay_whole_on_the_card_beside_bands_with_a_null():
+    tariff = pc.Tariff({"own": [by_age(pc.Band("age", [25])), by_age("age")]})
+    assert tariff.card["key_1"].drop_nulls().to_list() == ["18", "30"]
+
+
+@pytest.mark.filterwarnings("ignore::polars_cred.CredWarning")
+def test_a_level_can_be_overridden_as_the_tables_spell_it():
+    tariff = pc.Tariff({"own": by_age("age"), "theft": by_age(pc.Band("age", [25]))})
+    level = tariff.rebase({"age": 30}).tables["age"]["age"][0]
+    changed = tariff.rebase({"age": 30}).override("age", {level: 1.5}, peril="own")
+    assert level == "18"
+    assert AGES.cred.rate(changed)["estimate_own"].to_list() == pytest.approx([3, 2, 3])
