@@ -101,7 +101,7 @@ def test_the_file_as_written_opens_on_a_premium_and_without_errors(worked_out):
     ("low", "edge", "shown"), [(0.3, 0.51, 0.5), (18, 25, 24), (-3.0, -1.0, -2)]
 )
 def test_it_opens_just_under_the_first_edge_if_that_band_is_heaviest(low, edge, shown, tmp_path):
-    rows = pl.DataFrame({"x": [low, low, low + 30], "cost": [1.0, 2.0, 3.0]})
+    rows = pl.DataFrame({"x": [low, low, low + 30, None, None, None], "cost": range(1, 7)})
     tariff = pc.Tariff({"all": rows.cred.fit(pc.GLM([pc.Band("x", [edge])], ratio="cost"))})
     tariff.write_excel(tmp_path / "tariff.xlsx")
     sheet = openpyxl.load_workbook(tmp_path / "tariff.xlsx")["Quote"]

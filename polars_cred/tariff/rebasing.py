@@ -11,6 +11,7 @@ import numpy as np
 import polars as pl
 
 from polars_cred.errors import CredError, listed, warn
+from polars_cred.glm.terms.smooth import Smooth
 from polars_cred.numerics.arrays import Floats
 from polars_cred.options import frozen
 from polars_cred.tariff.cells import Cells
@@ -129,6 +130,9 @@ def _by_weight(factors: Mapping[str, Factor]) -> Iterator[tuple[Cells, int]]:
             (cells,) = term.table.cells.values()
             rows = term.source.table.filter(term=term.table.name)
             known = dict(zip(rows["level"].fill_null("null"), rows["weight"], strict=True))
+            given = getattr(term.source.model, "factors", ())
+            if any(isinstance(each, Smooth) and each.column == cells.column for each in given):
+                known.pop("null", None)  # A few nulls would outweigh each of a curve's thin bands.
             weighed.append((cells, np.array([known.get(text) or 0.0 for text in cells.texts])))
     # Rounded, so that a tie goes to the first however the weights were added up.
     cells, weights = max(weighed, key=lambda each: np.float32(each[1].sum()))

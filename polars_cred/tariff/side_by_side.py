@@ -118,6 +118,9 @@ class SideBySide:
     def typical(self, comparison: Comparison) -> dict[str, Any]:
         """A value of each key, from the heaviest level that every peril rates."""
         is_rated = np.isfinite(list(comparison.charged.values())).all(0)
+        for name, cells in self.cells.items():
+            if cells.bands is not None:  # A few nulls would outweigh each of many thin bands.
+                is_rated &= self.levels.codes[name] != cells.null_cell
         level = int(np.argmax(np.where(is_rated, comparison.weight, -1)))
         examples = {n: self.cells[n].example(int(c[level])) for n, c in self.levels.codes.items()}
         values = {name: each[0] for name, each in examples.items() if len(each)}

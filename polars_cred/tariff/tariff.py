@@ -213,7 +213,7 @@ class Tariff:
     def quote(
         self, values: Mapping[str, Any], *, name: str = "estimate", unseen: Unseen = "complement"
     ) -> dict[str, float | None]:
-        """The columns that `rate` would add to one policy, given as a dict, without a frame's cost."""
+        """The columns that `rate` would add to one policy, given as a dict, but far sooner."""
         return self._quoter(values, name, unseen)
 
     @cached_property

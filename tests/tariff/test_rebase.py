@@ -85,3 +85,13 @@ def test_no_rate_moves(seed):
 def test_a_base_that_stays_is_not_listed_as_a_change():
     changes = TARIFF.rebase({"zone": "A"}).rebase({"zone": ["A"]}).tables["changes"]
     assert changes.select("step", "peril", "level").rows() == [(1, "theft", "A"), (2, None, None)]
+
+
+@pytest.mark.filterwarnings("ignore::polars_cred.CredWarning")
+def test_the_base_of_a_curve_is_never_the_null():
+    rows = pl.DataFrame({"age": [20, 30, 40, 50, None], "claims": [9, 8, 9, 3, 20]})
+    rows = rows.with_columns(exposure=pl.Series([20, 20, 30, 20, 40]))
+    tariff = pc.Tariff({"own": rows.cred.fit(pc.GLM([pc.Smooth("age")], **COUNTS))}).rebase()
+    assert tariff.tables["perils"]["base_rate"][0] == pytest.approx(
+        tariff.quote({"age": 40})["estimate"]
+    )
