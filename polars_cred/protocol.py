@@ -13,7 +13,7 @@ import polars as pl
 from polars_cred.errors import CredError
 from polars_cred.inputs.layout import Layout, Response
 from polars_cred.inputs.source import LocalSource, Source, then_whole
-from polars_cred.inputs.sums import GroupSums, Sums, planned_sums
+from polars_cred.inputs.sums import GroupSums, Sums
 from polars_cred.options import Invalid, frozen, require_choice, require_name
 from polars_cred.rating.rater import Rater
 from polars_cred.rating.tables import RatingTable
@@ -117,10 +117,6 @@ class Model(ABC):
     def _plan(self, source: LocalSource) -> pl.LazyFrame:
         """The table, as a plan that has read nothing yet."""
 
-    def _relativities(self, solution: Solution) -> dict[str, pl.DataFrame]:
-        """The terms that multiply into a rate: their keys under working names, and `relativity`."""
-        return {}
-
     def _rating_tables(self, solution: Solution) -> list[RatingTable]:
         """A GLM's terms as lookup tables."""
         return []
@@ -154,7 +150,6 @@ class Steps(NamedTuple):
     fitted: Callable[[Source], tuple[Solution, Mapping[str, pl.DataFrame]]]
     plan: Callable[[LocalSource], pl.LazyFrame]
     rater: Callable[[Solution], Rater]
-    relativities: Callable[[Solution], dict[str, pl.DataFrame]]
     rating_tables: Callable[[Solution], list[RatingTable]]
 
 
@@ -178,39 +173,6 @@ class OneResponse(Model):
     @property
     def _response(self) -> Response:
         return response_of(self.ratio, self.total, self.weight)
-
-
-class Planned(Model):
-    """A model that is Polars expressions on the sums, and so stays inside the user's lazy plan."""
-
-    @abstractmethod
-    def _rated(self, sums: pl.LazyFrame, kept: Solution | None) -> pl.LazyFrame:
-        """A row per group with its estimate and structure, under working names."""
-
-    @abstractmethod
-    def _review(self, rated: pl.DataFrame) -> None:
-        """Raise or warn for what the rated groups show."""
-
-    @abstractmethod
-    def _table(self, rated: pl.DataFrame) -> pl.DataFrame: ...
-
-    @abstractmethod
-    def _solution(self, rated: pl.DataFrame, statistics: dict[str, Any]) -> Solution: ...
-
-    def _solve(self, sums: GroupSums, kept: Solution | None = None) -> Solution:
-        rated = self._rated(sums.checked(), kept).collect()
-        self._review(rated)
-        return self._solution(rated, sums.statistics())
-
-    def _plan(self, source: LocalSource) -> pl.LazyFrame:
-        def finish(rated: pl.DataFrame) -> pl.DataFrame:
-            self._review(rated)
-            return self._table(rated)
-
-        self._check_source(source)
-        rated = self._rated(planned_sums(source, self._layout()), None)
-        schema = self._table(pl.DataFrame(schema=rated.collect_schema())).schema
-        return then_whole(rated, finish, schema)
 
 
 def response_of(ratio: str | None, total: str | None, weight: str | None) -> Response:

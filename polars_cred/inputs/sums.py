@@ -52,6 +52,8 @@ class GroupSums:
 
     frame: pl.DataFrame
     layout: Layout
+    source: Source | None = None  # The latest rows, so that a warning can show some.
+    has_earlier: bool = False  # Whether the sums also hold rows that are gone.
 
     @classmethod
     def read(cls, source: Source, layout: Layout) -> GroupSums:
@@ -59,13 +61,14 @@ class GroupSums:
         layout.check(source)
         pilots = moments.pilot_values(source, layout)
         raw = source.sums(_step(layout, pilots), keys_of(layout.grain), layout.columns)
-        return cls(_checked(raw, source, layout, pilots), layout)
+        return cls(_checked(raw, source, layout, pilots), layout, source)
 
     def merge(self, new: GroupSums) -> GroupSums:
         old_frame, new_frame = unify(self.frame, new.frame, self.layout.grain)
         if self.layout.period is not None:
             periods.warn_of_repeats(old_frame, new_frame, self.layout)
-        return _added(pl.concat([old_frame, new_frame.select(old_frame.columns)]), self.layout)
+        both = _added(pl.concat([old_frame, new_frame.select(old_frame.columns)]), self.layout)
+        return replace(both, source=new.source, has_earlier=True)
 
     def part(self, values: Collection[int]) -> GroupSums:
         assert self.layout.split is not None

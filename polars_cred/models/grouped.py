@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from collections.abc import Sequence
+from typing import Any
 
 import polars as pl
 
@@ -12,10 +14,10 @@ from polars_cred.inputs.keys import first_of, keys_of, with_user_names
 from polars_cred.inputs.source import LocalSource, column, then_whole
 from polars_cred.inputs.sums import GroupSums, planned_sums
 from polars_cred.models.tree import Tree, at
-from polars_cred.models.within_review import Review, Traced
+from polars_cred.models.within_review import Review
 from polars_cred.numerics.arrays import Flags
 from polars_cred.options import Columns
-from polars_cred.protocol import STRUCTURE_COLUMNS, TABLE_COLUMNS, Planned, Solution
+from polars_cred.protocol import STRUCTURE_COLUMNS, TABLE_COLUMNS, Model, Solution
 from polars_cred.rating.groups import GroupRater, Lookup
 from polars_cred.rating.rater import Rater
 from polars_cred.thin_data import Lack
@@ -24,7 +26,9 @@ from polars_cred.thin_data import Lack
 SWAMPED = pl.col("swamped")
 
 
-class Grouped(Traced, Planned):
+class Grouped(Model):
+    """A model that is Polars expressions on the sums, and so stays inside the user's lazy plan."""
+
     by: Columns
     over: Columns | None
 
@@ -40,26 +44,42 @@ class Grouped(Traced, Planned):
         options.require_free(self._tree.keys(self._tree.depth), (*TABLE_COLUMNS, *in_tables))
         options.require_free(self._tree.over, (*STRUCTURE_COLUMNS, *in_structure))
 
+    @abstractmethod
+    def _rated(self, sums: pl.LazyFrame, kept: Solution | None) -> pl.LazyFrame:
+        """A row per group with its estimate and structure, under working names."""
+
+    @abstractmethod
+    def _review(self, rated: pl.DataFrame) -> None:
+        """Raise or warn for what the rated groups show."""
+
+    @abstractmethod
+    def _table(self, rated: pl.DataFrame) -> pl.DataFrame: ...
+
+    @abstractmethod
+    def _solution(self, rated: pl.DataFrame, statistics: dict[str, Any]) -> Solution: ...
+
     def _review_within(self, review: Review) -> Flags | None:
         """Warn of a doubtful within variance. Returns the portfolios where it explains a z of 0."""
         return None
 
-    def _reviewed(self, review: Review) -> pl.DataFrame:
-        """The rated groups, once both reviews have seen them."""
+    def _review_all(self, review: Review) -> None:
+        """Review a structure that was estimated: the within variance first, then the groups."""
         rated, swamped = review.groups, self._review_within(review)
         flags = False if swamped is None else pl.lit(pl.Series(swamped)).gather(at("node", 0))
         self._review(rated.with_columns(swamped=flags))
-        return rated
 
     def _solve(self, sums: GroupSums, kept: Solution | None = None) -> Solution:
-        if kept is not None:
-            return super()._solve(sums, kept)
-        rated = self._rated(sums.checked(), None).collect()
-        return self._solution(self._reviewed(Review.of(rated, sums)), sums.statistics())
+        rated = self._rated(sums.checked(), kept).collect()
+        if kept is None:
+            self._review_all(Review.of(rated, sums))
+        else:
+            self._review(rated)
+        return self._solution(rated, sums.statistics())
 
     def _plan(self, source: LocalSource) -> pl.LazyFrame:
         def finish(rated: pl.DataFrame) -> pl.DataFrame:
-            return self._table(self._reviewed(Review(rated, self._layout(), source)))
+            self._review_all(Review(rated, self._layout(), source))
+            return self._table(rated)
 
         self._check_source(source)
         rated = self._rated(planned_sums(source, self._layout()), None)

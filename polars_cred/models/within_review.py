@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -18,32 +17,7 @@ from polars_cred.inputs.rows import classify, number, weigh
 from polars_cred.inputs.source import Source
 from polars_cred.inputs.sums import GroupSums
 from polars_cred.numerics.arrays import Flags, Floats
-from polars_cred.protocol import Model
 from polars_cred.scatter import Scatter
-
-
-@dataclass(frozen=True)
-class TracedSums(GroupSums):
-    """Sums that remember their latest rows, so that a warning can show some."""
-
-    source: Source | None = None
-    has_earlier: bool = False  # Whether they also hold rows that are gone.
-
-    def merge(self, new: GroupSums) -> TracedSums:
-        merged = super().merge(new)
-        return TracedSums(merged.frame, merged.layout, getattr(new, "source", None), True)
-
-
-class Traced(Model):
-    """A model whose sums are `TracedSums`."""
-
-    def _summarise(self, source: Source, split: str | None = None) -> TracedSums:
-        self._check_source(source)
-        sums = GroupSums.read(source, replace(self._layout(), split=split))
-        return TracedSums(sums.frame, sums.layout, source)
-
-    def _restore(self, frames: Mapping[str, pl.DataFrame]) -> TracedSums:
-        return TracedSums(frames["groups"], self._layout())
 
 
 @dataclass(frozen=True)
@@ -60,8 +34,7 @@ class Review:
     @classmethod
     def of(cls, groups: pl.DataFrame, sums: GroupSums, response: int = 0) -> Review:
         """The review of groups made from these sums, with their rows if they remember any."""
-        source, has_earlier = getattr(sums, "source", None), getattr(sums, "has_earlier", False)
-        return cls(groups, sums.layout, source, sums.frame, has_earlier, response)
+        return cls(groups, sums.layout, sums.source, sums.frame, sums.has_earlier, response)
 
     def scatter(self) -> Scatter:
         """Without squares among the sums, the groups count as having no rows to spare."""

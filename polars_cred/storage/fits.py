@@ -70,7 +70,6 @@ def _try_out(fit: Solved) -> None:
     if not all(isinstance(solution.statistics[name], int) for name in counts):
         raise TypeError("the counts among the statistics are not whole numbers")
     _ = fit.rater  # It is kept for `rate`.
-    steps.relativities(solution)
     if fit.sums:
         with closing(steps.restore(fit.sums)) as sums:
             if isinstance(sums, GroupSums):

@@ -13,12 +13,11 @@ from polars_cred.fit import Fit, solved_of
 from polars_cred.glm.model import GLM, spec_of
 from polars_cred.inputs.keys import key, unify, with_user_names
 from polars_cred.inputs.source import column
-from polars_cred.models.crossed import Crossed
+from polars_cred.models.crossed.model import Crossed, relativities_of
 from polars_cred.models.grouped import Grouped
 from polars_cred.models.hierarchical import Hierarchical
 from polars_cred.numerics.arrays import Floats
 from polars_cred.options import names, term_name
-from polars_cred.protocol import steps_of
 from polars_cred.rating.groups import GroupRater
 from polars_cred.rating.rater import read_numbers
 from polars_cred.rating.tables import Axis, RatingTable, Surface
@@ -107,8 +106,9 @@ def product_of(fit: Fit, places: Mapping[Map, Gazetteer]) -> Product | None:
         return None
     if isinstance(fit.model, GLM):
         return _of_glm(fit, [_with_places(each, places) for each in solved_of(fit).rating_tables])
+    assert isinstance(fit.model, Crossed)
     terms = []
-    for name, frame in steps_of(fit.model).relativities(solved_of(fit).solution).items():
+    for name, frame in relativities_of(fit.model, solved_of(fit).solution).items():
         keys = with_user_names(frame.drop("relativity")).schema
         axes = [Axis(*each) for each in keys.items()]
         terms.append(Term(_table(name, axes, frame, frame["relativity"].to_numpy(), 1.0)))

@@ -20,7 +20,7 @@ from polars_cred.models.crossed.cross import Cross
 from polars_cred.models.crossed.multiplicative import solve_multiplicative
 from polars_cred.models.crossed.rater import CrossedRater
 from polars_cred.models.crossed.spec import Spec
-from polars_cred.models.within_review import Traced, review_crossed
+from polars_cred.models.within_review import review_crossed
 from polars_cred.options import Collective, Within
 from polars_cred.protocol import OneResponse, Solution
 from polars_cred.rating.rater import Rater
@@ -32,7 +32,7 @@ _CELL_COLUMNS = {"n": pl.Int64, **dict.fromkeys(("weight", "observed", "estimate
 
 
 @dataclass(frozen=True, repr=False)
-class Crossed(OneResponse, Traced):
+class Crossed(OneResponse):
     """Credibility for two or more factors that cross: a collective, and an effect for each level.
 
     The table has a row per cell, and `fit.tables[factor]` holds each factor's effects. Keywords
@@ -154,17 +154,18 @@ class Crossed(OneResponse, Traced):
     def _rater(self, solution: Solution) -> Rater:
         return CrossedRater(solution, self._terms, self.form == "multiplicative")
 
-    def _relativities(self, solution: Solution) -> dict[str, pl.DataFrame]:
-        terms = self._terms if self.form == "multiplicative" else {}
-        return {
-            term: with_working_names(solution.tables[term], keys).select(
-                *keys_of(keys), relativity=unless_floored("effect")
-            )
-            for term, keys in terms.items()
-        }
-
     def _plan(self, source: LocalSource) -> pl.LazyFrame:
         self._check_source(source)
         return self._deferred(
             source, {name: source.schema[name] for name in self.by} | _CELL_COLUMNS
         )
+
+
+def relativities_of(model: Crossed, solution: Solution) -> dict[str, pl.DataFrame]:
+    """Each term of a multiplicative model: its keys under working names, and `relativity`."""
+    return {
+        term: with_working_names(solution.tables[term], keys).select(
+            *keys_of(keys), relativity=unless_floored("effect")
+        )
+        for term, keys in model._terms.items()
+    }

@@ -18,18 +18,18 @@ from polars_cred.models import vectors
 from polars_cred.models.multivariate import covariances, std_devs
 from polars_cred.models.multivariate.covariances import Components
 from polars_cred.models.vectors import Matrix
-from polars_cred.models.within_review import Traced, review_components
+from polars_cred.models.within_review import review_components
 from polars_cred.numerics import shrinkage
 from polars_cred.numerics.arrays import Floats, divide
 from polars_cred.numerics.matrices import finite_array
 from polars_cred.options import Collective, Columns
-from polars_cred.protocol import SINCE_FORMAT_2, Solution, response_of
+from polars_cred.protocol import SINCE_FORMAT_2, Model, Solution, response_of
 from polars_cred.rating.rater import Rater
 from polars_cred.rating.vectors import ComponentRater
 
 
 @dataclass(frozen=True, repr=False)
-class Multivariate(Traced):
+class Multivariate(Model):
     """Estimate several correlated ratios per group, each with the help of the others.
 
     The table has a row per group and `component`, and `fit.tables["z"]` holds each group's whole

@@ -18,7 +18,7 @@ from polars_cred.models import vectors
 from polars_cred.models.regression import covariances
 from polars_cred.models.regression.group_regressions import Basis, Lines, Moments
 from polars_cred.models.vectors import Matrix
-from polars_cred.models.within_review import Review, Traced
+from polars_cred.models.within_review import Review
 from polars_cred.numerics.arrays import Floats
 from polars_cred.numerics.matrices import diagonal, floored
 from polars_cred.numerics.shrinkage import Collective
@@ -35,7 +35,7 @@ _UNDERSTATED = 1.1
 
 
 @dataclass(frozen=True, repr=False)
-class Regression(OneResponse, Traced):
+class Regression(OneResponse):
     """Blend each group's own regression line, such as a trend, with the collective's.
 
     The table has a row per group and `term`, with coefficients in the regressors' own units.
