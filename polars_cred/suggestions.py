@@ -10,7 +10,7 @@ from collections.abc import Collection
 TYPO = 0.8  # difflib's likeness, from which one name is a slip for another
 SHORT = 3  # letters; with one more, such a name is another: "log" and "logc", "bic" and "bicc"
 
-# Names in R, actuar, statsmodels and glum, as `_plain` spells them, for what is the same here.
+# Names in R, actuar, statsmodels and glum, as `_folded` spells them, for what is the same here.
 _SYNONYMS = {
     "family": {"gaussian": "normal", "bernoulli": "binomial", "wald": "inverse_gaussian"},
     "link": {"inversepower": "inverse", "reciprocal": "inverse", "logistic": "logit"},
@@ -48,9 +48,9 @@ _ADVICE = {
 def hint(option: str, value: object, choices: Collection[str]) -> str:
     """A sentence, with a space before it, or nothing. `value` may be another package's object."""
     given = value if isinstance(value, str) else getattr(value, "__name__", type(value).__name__)
-    name = re.sub("(?<=.)(distribution|link)$", "", _plain(given)) or given
-    spelled = {_plain(choice): choice for choice in choices}
-    meant = spelled.get(_plain(given)) or spelled.get(name) or _SYNONYMS.get(option, {}).get(name)
+    name = re.sub("(?<=.)(distribution|link)$", "", _folded(given)) or given
+    spelled = {_folded(choice): choice for choice in choices}
+    meant = spelled.get(_folded(given)) or spelled.get(name) or _SYNONYMS.get(option, {}).get(name)
     if meant not in choices:
         for pattern, advice in _ADVICE.get(option, {}).items():
             if re.fullmatch(pattern, name):
@@ -60,7 +60,7 @@ def hint(option: str, value: object, choices: Collection[str]) -> str:
     return f" Did you mean {meant!r}?" if meant else ""
 
 
-def _plain(name: str) -> str:
+def _folded(name: str) -> str:
     """Without case, accents and punctuation: R's "inverse.gaussian" is "inverse_gaussian"."""
     return "".join(filter(str.isalnum, unicodedata.normalize("NFKD", name).casefold()))
 

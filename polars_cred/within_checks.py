@@ -94,7 +94,7 @@ def warn_of_tiny_rows(
 def _gives_cause(scatter: Scatter, outlying: Flags) -> Flags:
     """Whether the rows deserve a look. Tiny rows swell the squares, but hardly move the means."""
     sums = scatter.sums
-    sparse, past_poisson = _sparse(scatter), (1 - SWAMPED) * sums.within > sums.mean
+    sparse, past_poisson = _holds_counts(scatter), (1 - SWAMPED) * sums.within > sums.mean
     if sparse.all():
         return np.asarray(past_poisson)
     others = ~outlying
@@ -107,12 +107,12 @@ def _gives_cause(scatter: Scatter, outlying: Flags) -> Flags:
     return np.asarray(np.where(sparse, past_poisson, in_few | in_all))
 
 
-def _sparse(scatter: Scatter) -> Flags:
+def _holds_counts(scatter: Scatter) -> Flags:
     """The portfolios that hold claim counts, by the look of them."""
     return np.asarray(scatter.whole & (scatter.sums.total < SPARSE * scatter.sums.rows))
 
 
-def _swamp(scatter: Scatter, count: Floats, squares: Floats) -> Flags:
+def _dominate_squares(scatter: Scatter, count: Floats, squares: Floats) -> Flags:
     """Whether so many rows, with these squares, are extreme and make most of their portfolio's."""
     sums = scatter.sums
     rest = divide(sums.squares - squares, sums.degrees - count, np.inf)
@@ -126,7 +126,7 @@ def _warn_of_rows(scatter: Scatter, rows: pl.DataFrame, cure: str) -> Flags:
     count, squares = (
         sum_by(portfolio, rows[name].to_numpy(), scatter.portfolios) for name in ("rows", "squares")
     )
-    found = _swamp(scatter, count, squares)
+    found = _dominate_squares(scatter, count, squares)
     if found.any():
         first = int(found.argmax())
         what = f"{counted(int(count[first]), 'row')} of tiny weight"
@@ -144,9 +144,11 @@ def _warn_of_groups(scatter: Scatter, outlying: Flags, light: Floats, cure: str)
     excess = scatter.squares - OVERDISPERSED * scatter.degrees * scatter.spread(sums.mean)
     surplus = total - scatter.weight * scatter.spread(sums.mean)
     claims = np.maximum(OWN_SURPLUS * surplus, 1)
-    groups = outlying & (proven | (excess * scatter.spread(light * _sparse(scatter)) > claims**2))
+    groups = outlying & (
+        proven | (excess * scatter.spread(light * _holds_counts(scatter)) > claims**2)
+    )
     count, squares = scatter.summed(groups), scatter.summed(scatter.squares * groups)
-    found = _swamp(scatter, count, squares)
+    found = _dominate_squares(scatter, count, squares)
     if found.any():
         first = int(found.argmax())
         (positions,) = np.nonzero(groups & scatter.inside(first))
@@ -183,7 +185,7 @@ def past_counts(excess: ArrayLike, per_row: ArrayLike, whole: ArrayLike = True) 
 def may_be_amounts(scatter: Scatter) -> bool:
     """Whether sums that lack the squares leave room for `warn_of_amounts` to find anything."""
     varies = scatter.between_mean_square > OVERDISPERSED * scatter.sums.mean
-    return bool((varies & ~_sparse(scatter)).any())
+    return bool((varies & ~_holds_counts(scatter)).any())
 
 
 def warn_of_amounts(

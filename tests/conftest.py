@@ -38,7 +38,7 @@ LIMITS = {
     "drift_block_groups": "models.drift.kalman.BLOCK_GROUPS",
     "scale_frequencies": "models.bonus_malus.MOST_FREQUENCIES",
     "spool_bytes": "validation.spool.MEMORY_BYTES",
-    "shelf_bytes": "validation.shelf.MEMORY_BYTES",
+    "array_spool_bytes": "validation.array_spool.MEMORY_BYTES",
     "sorted_in_memory": "validation.sorting.BLOCKS_IN_MEMORY",
     "spark_batch_rows": "spark.columns._GATHERED_ROWS",
     "spark_partition_rows": "spark.store._PARTITION_ROWS",

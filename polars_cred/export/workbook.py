@@ -111,7 +111,7 @@ def legal_names(wanted: Iterable[str]) -> list[str]:
         plain = _ILLEGAL_IN_NAME.sub("_", name).strip("' ") or "_"
         for number in count(1):
             suffix = f" ({number})" if number > 1 else ""
-            legal = _cut(plain, _LONGEST_NAME - len(suffix)).rstrip("' ") + suffix
+            legal = _truncated(plain, _LONGEST_NAME - len(suffix)).rstrip("' ") + suffix
             if legal.casefold() not in taken:
                 break
         taken.add(legal.casefold())
@@ -119,7 +119,7 @@ def legal_names(wanted: Iterable[str]) -> list[str]:
     return names
 
 
-def _cut(text: str, length: int) -> str:
+def _truncated(text: str, length: int) -> str:
     return text.encode("utf-16-le")[: 2 * length].decode("utf-16-le", errors="ignore")
 
 
@@ -136,7 +136,7 @@ def as_cells(sheet: Sheet) -> pl.DataFrame:
         if values.dtype != pl.String:
             continue
         for text in values.filter(values.str.len_bytes() > _LONGEST_TEXT):
-            if _cut(text, _LONGEST_TEXT) != text:
+            if _truncated(text, _LONGEST_TEXT) != text:
                 raise CredError(
                     f"Column {each.name!r} of {sheet.name!r} has text longer than the "
                     f"{_LONGEST_TEXT:,} characters that a cell of Excel holds, starting "
@@ -198,8 +198,8 @@ class _Writer:
         header = ("sheet", "holds")
         for row, cells in enumerate([*facts, (None, None), header, *contents], 2):
             for at, value in enumerate(cells):
-                if isinstance(value, str) and _cut(value, _LONGEST_TEXT) != value:
-                    value = _cut(value, _LONGEST_TEXT - 20) + "... (cut short)"
+                if isinstance(value, str) and _truncated(value, _LONGEST_TEXT) != value:
+                    value = _truncated(value, _LONGEST_TEXT - 20) + "... (cut short)"
                 write_value(
                     sheet, row, at, value, self._style(**HEADER) if cells is header else plain
                 )

@@ -52,14 +52,14 @@ _TEXT_CAUSES = (
 def why_missing(name: str, present: list[str]) -> str:
     """Sentences on why a column may be missing from those present."""
     for candidate in present:
-        if _plain(candidate) == _plain(name):
+        if _folded_name(candidate) == _folded_name(name):
             return f"Did you mean {candidate!r}? It differs only in case, spacing or hidden marks."
     if any("\x00" in candidate for candidate in present):
         return "The file looks like UTF-16: read it with pl.read_csv(..., encoding='utf-16')."
     if any(re.search("\r[^\n]", candidate) for candidate in present):
         return r'The lines were not split: read the file with eol_char="\r".'
     for mark, spelled in _SEPARATORS.items():
-        if any(_plain(name) in map(_plain, each.split(mark)) for each in present):
+        if any(_folded_name(name) in map(_folded_name, each.split(mark)) for each in present):
             return f"The header was not split: read the file with separator={spelled}."
     if not present:
         return "The frame has no columns."
@@ -80,7 +80,7 @@ def why_missing(name: str, present: list[str]) -> str:
     return hint
 
 
-def _plain(name: str) -> str:
+def _folded_name(name: str) -> str:
     return re.sub(r'[\s_"\ufeff\u200b]|^ï»¿', "", name).casefold()
 
 
@@ -93,7 +93,7 @@ def why_not_data(value: str, header: str) -> str | None:
     """A sentence on a key that shows its row to be no part of the data."""
     if is_totals_label(value):
         return f"{value!r} looks like the label of a totals row: filter that row out."
-    if _plain(value) == _plain(header):
+    if _folded_name(value) == _folded_name(header):
         return "The header is repeated among the rows: filter those out."
     if value == "\x1a":
         return "That is the end-of-file mark of an old export: filter its row out."

@@ -60,7 +60,7 @@ class GroupSums:
         """Check and sum the rows."""
         layout.check(source)
         pilots = moments.pilot_values(source, layout)
-        raw = source.sums(_step(layout, pilots), keys_of(layout.grain), layout.columns)
+        raw = source.sums(_summing_step(layout, pilots), keys_of(layout.grain), layout.columns)
         return cls(_checked(raw, source, layout, pilots), layout, source)
 
     def merge(self, new: GroupSums) -> GroupSums:
@@ -115,7 +115,7 @@ def planned_sums(source: LocalSource, layout: Layout) -> pl.LazyFrame:
     """What `GroupSums.read(...).checked()` gives, as a plan that has read nothing yet."""
     layout.check(source)
     pilots = [0.0] * len(layout.covariates)
-    raw = _step(layout, pilots)(source.frame)
+    raw = _summing_step(layout, pilots)(source.frame)
     schema = {name: dtype for name, dtype in raw.collect_schema().items() if not is_record(name)}
     check = partial(_checked, source=source, layout=layout, pilots=pilots)
     return then_whole(raw, lambda sums: _check_whole(check(sums), layout), schema)
@@ -136,7 +136,7 @@ def listed_groups(groups: pl.LazyFrame, layout: Layout) -> pl.LazyFrame:
     return groups.filter(pl.any_horizontal(real)).sort(keys)
 
 
-def _step(layout: Layout, pilots: list[float]) -> Step:
+def _summing_step(layout: Layout, pilots: list[float]) -> Step:
     if layout.period is None:
         return moments.raw_moments(layout, pilots)
     return periods.period_sums(layout)

@@ -61,14 +61,14 @@ class Bands:
 
     def labels(self) -> list[str]:
         """Each band's name, in order."""
-        edges = [_spelled(edge) for edge in self.edges]
+        edges = [_edge_text(edge) for edge in self.edges]
         if not edges:
             return ["all"]
         inner = [f"{start} to < {end}" for start, end in pairwise(edges)]
         return [f"< {edges[0]}", *inner, f">= {edges[-1]}"]
 
 
-def _spelled(edge: object) -> str:
+def _edge_text(edge: object) -> str:
     return repr(edge).removesuffix(".0") if isinstance(edge, float) else str(edge)
 
 

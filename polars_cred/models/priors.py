@@ -30,13 +30,13 @@ def pair_of(likelihood: str) -> Pair:
 def scale_of(likelihood: str, given: object) -> Scale | None:
     """The scale that the pair works on, if not that of the amounts."""
     if likelihood == "lognormal":
-        return _log(_spelled_plainly(likelihood, given))
+        return _log_scale(_spelled_plainly(likelihood, given))
     if likelihood == "transformed_gamma":
-        return _power(_spelled_plainly(likelihood, given))
+        return _power_scale(_spelled_plainly(likelihood, given))
     return None
 
 
-def _log(parameters: Parameters) -> Log:
+def _log_scale(parameters: Parameters) -> Log:
     mean, sd, sd_lik = (parameters.get(name, 0) for name in ("mean", "sd", "sd_lik"))
     if mean + (sd**2 + sd_lik**2) / 2 > _LARGEST_LOG:
         raise CredError(
@@ -46,7 +46,7 @@ def _log(parameters: Parameters) -> Log:
     return Log()
 
 
-def _power(parameters: Parameters) -> Power:
+def _power_scale(parameters: Parameters) -> Power:
     if "power" not in parameters:
         raise CredError(
             "likelihood='transformed_gamma' needs 'power' in parameters=: the power of an amount "

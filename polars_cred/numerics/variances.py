@@ -61,16 +61,16 @@ def iterative_between(groups: Groups, known_mean: Floats | None = None) -> Roots
     ceiling = spread(ones)
     wanted = (spread(groups.precision(np.zeros_like(ceiling))) > 1) & (groups.within > 0)
     share = falling_roots(
-        lambda share: spread(groups.precision(np.expm1(share) * _least(groups))) - 1,
+        lambda share: spread(groups.precision(np.expm1(share) * _search_unit(groups))) - 1,
         np.zeros_like(ceiling),
-        np.log1p(2 * divide(ceiling, _least(groups))),
+        np.log1p(2 * divide(ceiling, _search_unit(groups))),
         wanted,
     )
-    between = np.where(groups.within > 0, np.expm1(share.values) * _least(groups), ceiling)
+    between = np.where(groups.within > 0, np.expm1(share.values) * _search_unit(groups), ceiling)
     return share._replace(values=between)
 
 
-def _least(groups: Groups) -> Floats:
+def _search_unit(groups: Groups) -> Floats:
     """The variance at which the whole portfolio would be half credible: a unit to search in."""
     return divide(groups.within, groups.by_portfolio(groups.weight))
 
@@ -102,7 +102,7 @@ def likelihood_between(
         shape = likelihood.best_shape(divide(collective**2, between, np.inf))
         before, between = between, collective**2 / shape.values
         iterations += shape.iterations
-        moved = np.abs(between - before) > _SETTLED * (between + _least(groups))
+        moved = np.abs(between - before) > _SETTLED * (between + _search_unit(groups))
         if (mean is not None and not nested) or not moved.any():
             break
     if (groups.within == 0).any():

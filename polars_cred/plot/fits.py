@@ -129,7 +129,9 @@ def _estimates(name: str, rows: pl.DataFrame, fit: Solved) -> LayerChart:
 
 def _scatter(name: str, levels: pl.DataFrame, ratio: str) -> LayerChart:
     alt = parts.altair()
-    rows, notes = _having(levels, pl.col("observed").is_finite() & pl.col("estimate").is_finite())
+    rows, notes = _drawable_levels(
+        levels, pl.col("observed").is_finite() & pl.col("estimate").is_finite()
+    )
     across = parts.bulk(rows["observed"], 0.02)
     if beyond := (~rows["observed"].is_between(*across)).sum():
         notes.append(f"{beyond:,} far out are drawn at the edge")
@@ -153,7 +155,7 @@ def _scatter(name: str, levels: pl.DataFrame, ratio: str) -> LayerChart:
 def _credibility(name: str, levels: pl.DataFrame, fit: Solved) -> LayerChart:
     alt = parts.altair()
     levels = levels.select("level", "weight", "z")
-    rows, notes = _having(levels, (pl.col("weight") > 0) & pl.col("z").is_finite())
+    rows, notes = _drawable_levels(levels, (pl.col("weight") > 0) & pl.col("z").is_finite())
     axis = alt.Axis(title=parts.safe(weight_of(fit, name)), grid=False, labelSeparation=8)
     x = alt.X("weight:Q", scale=alt.Scale(type="log", nice=False, padding=12), axis=axis)
     # The diagonal of a matrix of credibilities may leave the unit interval.
@@ -171,7 +173,7 @@ def _credibility(name: str, levels: pl.DataFrame, fit: Solved) -> LayerChart:
     return parts.finished(alt.layer(*layers), f"Credibility: {name}", notes)
 
 
-def _having(levels: pl.DataFrame, drawable: pl.Expr) -> tuple[pl.DataFrame, list[str]]:
+def _drawable_levels(levels: pl.DataFrame, drawable: pl.Expr) -> tuple[pl.DataFrame, list[str]]:
     rows = levels.filter(drawable)
     if rows.is_empty():
         raise CredError("No level has both experience and an estimate to draw. See fit.table.")

@@ -146,7 +146,7 @@ def _is_changed(rows: pl.DataFrame) -> bool:
     return bool((rows["fitted"] != rows["value"]).any())
 
 
-def _y(field: str) -> Any:
+def _relativity_axis(field: str) -> Any:
     return parts.value_axis(field, "relativity").scale(
         domain={"unionWith": FLAT}, zero=False, padding=12
     )
@@ -167,7 +167,9 @@ def _by_level(
     shown = {peril: beside(rows, "value", "fitted") for peril, rows in perils.items()}
     x, layers = parts.level_axis(levels, name), [parts.rule(y=1.0)]
     for chart, rows in _coloured(shown, hues):
-        after, before = (chart.encode(x=x, y=_y(field)) for field in ("value", "fitted"))
+        after, before = (
+            chart.encode(x=x, y=_relativity_axis(field)) for field in ("value", "fitted")
+        )
         if _is_changed(rows):
             layers.append(before.mark_rule(strokeDash=[2, 2]).encode(y2="value"))
             layers.append(before.mark_point(size=45, strokeWidth=1.2, fill="white", opacity=1))
@@ -195,7 +197,9 @@ def _along(
         notes += [f"{note} ({peril})" for note in curves.off_axis(apart)]
     layers, across = [parts.rule(y=1.0)], {"x": ruler.x("at", name), "order": "order:Q"}
     for chart, rows in _coloured(lines, hues):
-        after, before = (chart.encode(**across, y=_y(field)) for field in ("value", "fitted"))
+        after, before = (
+            chart.encode(**across, y=_relativity_axis(field)) for field in ("value", "fitted")
+        )
         layers += [before.mark_line(strokeWidth=1, strokeDash=[3, 2])] * _is_changed(rows)
         layers.append(after.mark_line(strokeWidth=2))
     if any(map(_is_changed, lines.values())):

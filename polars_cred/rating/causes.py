@@ -21,14 +21,14 @@ _SIZEABLE_IF_BLANK = 2  # One quote may well lack a key.
 _MOST_REMEMBERED = 10_000  # Past this, looking new keys up costs as much as judging them again.
 
 
-class Accident(NamedTuple):
+class KeyFault(NamedTuple):
     """A row of the batch, and sentences on why its key is unseen and what to do."""
 
     row: int
     cause: str
 
 
-def accident_among(batch: pl.DataFrame, rows: Ints, index: Index) -> Accident | None:
+def first_key_fault(batch: pl.DataFrame, rows: Ints, index: Index) -> KeyFault | None:
     """The first of these unseen rows that is respelled, or else is no data, or else is blank."""
     unseen = {name: batch[name].alias("key").gather(rows) for name in index.levels}
     new = {
@@ -47,15 +47,15 @@ def accident_among(batch: pl.DataFrame, rows: Ints, index: Index) -> Accident | 
         if pair := Spellings(values).pair_with(index.levels[name].spellings):
             given, known = pair.shown()
             cause = f"It knows {known}, not {given}. {pair.cause.told(name)}"
-            return Accident(row_of(name, pair.first), cause)
+            return KeyFault(row_of(name, pair.first), cause)
     for name, values in new.items():
         for value in values.head(_MOST_REMEMBERED) if is_text(values.dtype) else ():
             if value is not None and (why := why_not_data(value, name)):
-                return Accident(row_of(name, value), why)
+                return KeyFault(row_of(name, value), why)
     for name, values in new.items():
         if len(blank := values.filter(_is_blank(values))):
             row = row_of(name, blank[0])
-            return Accident(row, _why_blank(name, batch.row(row)))
+            return KeyFault(row, _why_blank(name, batch.row(row)))
     return None
 
 
@@ -88,7 +88,7 @@ class _Progress:
     is_counted: bool = False
 
 
-class Review:
+class KeyReview:
     """Looks at the unseen rows of batch after batch, and doubts each key at most once."""
 
     def __init__(self, frame: pl.DataFrame | pl.LazyFrame | None = None) -> None:

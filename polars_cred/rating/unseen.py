@@ -10,7 +10,7 @@ from polars_cred.errors import CredError, counted, described, warn
 from polars_cred.levels.index import Index
 from polars_cred.numerics.arrays import Ints
 from polars_cred.options import require_choice
-from polars_cred.rating.causes import Review, accident_among
+from polars_cred.rating.causes import KeyReview, first_key_fault
 
 Unseen = Literal["complement", "base", "null", "error"]
 
@@ -21,11 +21,11 @@ class UnseenKeys:
     def __init__(self, policy: Unseen) -> None:
         require_choice("unseen", policy, get_args(Unseen))
         self.policy = policy
-        self._review = Review()
+        self._review = KeyReview()
 
     def expect(self, frame: pl.DataFrame | pl.LazyFrame) -> None:
         """Name the frame that the batches come from, to be warned if none of it matches."""
-        self._review = Review(frame)
+        self._review = KeyReview(frame)
 
     def take_complement(self, batch: pl.DataFrame, rows: Ints, index: Index) -> bool:
         """Whether unseen credibility levels get their complement, rather than null."""
@@ -70,7 +70,7 @@ class UnseenKeys:
 
 def _refusal(opening: str, if_new: str, batch: pl.DataFrame, rows: Ints, index: Index) -> CredError:
     """The advice for a new level would misrate a key that is unseen by accident."""
-    accident = accident_among(batch, rows, index)
-    row, rest = (accident.row, f". {accident.cause}") if accident else (int(rows[0]), if_new)
+    fault = first_key_fault(batch, rows, index)
+    row, rest = (fault.row, f". {fault.cause}") if fault else (int(rows[0]), if_new)
     keys = described({name: batch[name][row] for name in index.levels})
     return CredError(opening.format(f"{keys} (at least {counted(len(rows), 'row')} in all)") + rest)

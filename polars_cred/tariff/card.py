@@ -60,19 +60,19 @@ def peril_card(name: str, peril: Peril) -> PerilCard:
             )
         if not has_relativities(part.fit):
             (term,) = product.terms
-            title = _free(term.table.name, factors, part)
+            title = _unused_title(term.table.name, factors, part)
             factors[title] = Factor.of(list(term.table.cells), [term])
         if product.slopes:
-            slopes[_free(part.name, slopes, part)] = product.slopes
+            slopes[_unused_title(part.name, slopes, part)] = product.slopes
         if part.prior is None and (prior := prior_of(part.fit)) is not None:
-            priors[_free(part.name, priors, part)] = prior
+            priors[_unused_title(part.name, priors, part)] = prior
     tables = [(factor.on_card(title), factor) for title, factor in factors.items()]
     # A remote factor's table would be all ones, unless another fit or a change adds to it.
     tables = [(t, f) for t, f in tables if f.is_changed or not all(x.is_remote for x in f.terms)]
     return PerilCard(peril.constant, peril.loadings, tables, slopes, priors, peril.cover)
 
 
-def _free(title: str, taken: Mapping[str, object], part: Part) -> str:
+def _unused_title(title: str, taken: Mapping[str, object], part: Part) -> str:
     while title in taken:
         title = f"{title} ({part.name})"
     return title

@@ -134,7 +134,7 @@ def cells_of(axis: Axis, levels: pl.Series) -> tuple[Cells, Ints]:
         cells = _split(axis.column, axis.dtype, nulls, axis.bands, False)
         return cells, levels.cast(pl.Int32).fill_null(len(axis.bands)).to_numpy()
     if axis.groups is None:
-        cells = _plain(axis.column, levels)
+        cells = _plain_cells(axis.column, levels)
         return cells, cells.find(levels)
     other = pl.Series([] if axis.other is None else [axis.other], dtype=pl.String)
     names = [each.cast(pl.String).alias("values") for each in (levels, axis.groups["level"], other)]
@@ -163,7 +163,7 @@ def finest_cells(parts: Sequence[Cells]) -> Cells:
     frames.sort(key=lambda each: each.to_series().null_count() == each.height)
     frames = frames or [first.values.alias(key(name)).to_frame()]
     values = reduce(lambda left, right: pl.concat(unify(left, right, [name])), frames).to_series()
-    plain = _plain(name, values)
+    plain = _plain_cells(name, values)
     edges = [each.bands.edges.to_frame() for each in parts if each.bands is not None]
     if not edges:
         return plain
@@ -182,7 +182,7 @@ def _are_alike(first: Cells, second: Cells) -> bool:
     )
 
 
-def _plain(column: str, values: pl.Series) -> Cells:
+def _plain_cells(column: str, values: pl.Series) -> Cells:
     values = values.alias("values").unique().sort(nulls_last=True)
     homes = np.arange(len(values), dtype=np.int32)
     return Cells(column, values.dtype, values, values, homes, is_plain=True)

@@ -61,7 +61,9 @@ def contents_of(
     comparisons = [each.compared(levels.get(each)) for each in factors]
     typical = _typical_numbers(pricing)
     # A model and its make must belong together, so the most plain keys have the last word.
-    for each, compared in sorted(zip(factors, comparisons, strict=True), key=lambda x: _say(x[0])):
+    for each, compared in sorted(
+        zip(factors, comparisons, strict=True), key=lambda x: _precedence(x[0])
+    ):
         typical |= each.typical(compared)
     unused = asdict(Charge())
     steps = {name: x for name, x in asdict(pricing.charge).items() if x != unused[name]}
@@ -72,7 +74,7 @@ def contents_of(
     )
 
 
-def _say(factor: SideBySide) -> int:
+def _precedence(factor: SideBySide) -> int:
     is_plain = all(cells.is_plain for cells in factor.cells.values())
     return len(factor.cells) if is_plain else -len(factor.cells)
 

@@ -95,7 +95,7 @@ def gross_up(
             f"{share!r}. For 12%, give 0.12."
         )
     charge = replace(
-        pricing.charge, fixed=float(fixed), share=float(share), minimum=_float(minimum)
+        pricing.charge, fixed=float(fixed), share=float(share), minimum=_float_or_none(minimum)
     )
     detail = _detail({"fixed": fixed, "share": share, "minimum": minimum})
     return replace(pricing, charge=charge).recorded("gross_up", [{"peril": None}], reason, detail)
@@ -123,11 +123,13 @@ def limit_change(
             f"up= is a share of the current premium, so {up:g} allows a rise of {up:,.0%}. For "
             f"{up:g}%, give {up / 100:g}."
         )
-    charge = replace(pricing.charge, current=column, down=_float(down), up=_float(up))
+    charge = replace(
+        pricing.charge, current=column, down=_float_or_none(down), up=_float_or_none(up)
+    )
     detail = f"{_detail({'down': down, 'up': up})} from {column!r}"
     changed = replace(pricing, charge=charge)
     return changed.recorded("limit_change", [{"peril": None}], reason, detail)
 
 
-def _float(value: float | None) -> float | None:
+def _float_or_none(value: float | None) -> float | None:
     return None if value is None else float(value)

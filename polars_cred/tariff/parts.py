@@ -54,7 +54,7 @@ def parts_of(
     """A peril's fits, and its loadings by name."""
     if not isinstance(peril, str) or not peril:
         raise CredError(f"A peril's name must be text that is not empty, not {peril!r}.")
-    named: dict[str, Any] = dict(given) if isinstance(given, Mapping) else _numbered(given)
+    named: dict[str, Any] = dict(given) if isinstance(given, Mapping) else _named_parts(given)
     if not named:
         raise CredError(f"Peril {peril!r} has no fit. Give at least one.")
     parts, loadings = [], {}
@@ -80,7 +80,7 @@ def _is_number(value: object) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool)
 
 
-def _numbered(given: object) -> dict[str, Any]:
+def _named_parts(given: object) -> dict[str, Any]:
     counts: Counter[str] = Counter()
     named = {}
     for each in given if isinstance(given, list | tuple) else [given]:

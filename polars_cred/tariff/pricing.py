@@ -112,13 +112,13 @@ def _with_changes(peril: Peril, saved: Mapping[str, Any]) -> Peril:
     return replace(peril, factors={**peril.factors, **changed}, scale=saved["scale"])
 
 
-def _numbered(fits: int) -> list[str]:
+def _fit_names(fits: int) -> list[str]:
     return [f"fit {at + 1}" for at in range(fits)]
 
 
 def _saved_peril(peril: Peril, updatable: bool) -> dict[str, Any]:
     saved: dict[str, Any] = {"fits": [saved_fit(solved_of(fit), updatable) for fit in peril.fits]}
-    if (names := [part.name for part in peril.parts]) != _numbered(len(names)):
+    if (names := [part.name for part in peril.parts]) != _fit_names(len(names)):
         saved["names"] = names
     if peril.loadings:
         saved["loadings"] = peril.loadings
@@ -132,7 +132,7 @@ def restored_pricing(saved: Mapping[str, Any]) -> Pricing:
     given, covers = {}, {}
     for at, peril in saved["perils"].items():
         fits = [fit_of(restored_fit(each)) for each in peril["fits"]]
-        names = peril.get("names", _numbered(len(fits)))
+        names = peril.get("names", _fit_names(len(fits)))
         given[at] = {**dict(zip(names, fits, strict=True)), **peril.get("loadings", {})}
         if "cover" in peril:
             covers[at] = peril["cover"]

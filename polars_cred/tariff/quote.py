@@ -61,7 +61,7 @@ class Quoter:
 
     def _rated(self, values: Values, name: str, unseen: UnseenKeys) -> dict[str, float | None]:
         rater, perils = self._pricing.rater, self._pricing.perils
-        given = {n: _plain(v) for n, v in values.items()}
+        given = {n: _as_python(v) for n, v in values.items()}
         # A peril that the policy does not hold needs none of its columns.
         held = {at: p for at, p in perils.items() if p.cover is None or given.get(p.cover) != 0}
         needed = TariffRater(held, self._charge)
@@ -79,7 +79,7 @@ class Quoter:
         return {output: rated[output][0] for output in outputs}
 
 
-def _plain(value: Any) -> Any:
+def _as_python(value: Any) -> Any:
     return (
         value.item() if isinstance(value, np.generic) and type(value) is not np.float32 else value
     )
@@ -103,7 +103,7 @@ def _is_plain(name: object, value: object, outputs: list[str]) -> bool:
     return isinstance(name, str) and name not in outputs and is_small
 
 
-def _number(value: Any) -> float:
+def _finite_float(value: Any) -> float:
     if (type(value) in _NUMBERS or isinstance(value, np.number)) and math.isfinite(value):
         return float(value)
     raise _UnusualError
@@ -115,7 +115,7 @@ def _charged(charge: Charge, total: float, values: Values) -> float:
         total = max(total, charge.minimum)
     if charge.current is None or values[charge.current] is None:
         return total
-    if (current := _number(values[charge.current])) <= 0:
+    if (current := _finite_float(values[charge.current])) <= 0:
         raise _UnusualError
     if charge.down is not None:
         total = max(total, current * (1 - charge.down))
@@ -131,7 +131,7 @@ def _peril(card: PerilCard) -> Callable[[Values, bool], float]:
     ]
 
     def rate(values: Values, is_strict: bool) -> float:
-        cover = 1.0 if card.cover is None else _number(values[card.cover])
+        cover = 1.0 if card.cover is None else _finite_float(values[card.cover])
         if cover == 0:
             return 0.0
         rate = base * cover
@@ -142,11 +142,11 @@ def _peril(card: PerilCard) -> Callable[[Values, bool], float]:
             for table, origins in slopes:
                 term = table(values, is_strict)
                 for name, origin in origins:
-                    term *= _number(values[name]) - origin
+                    term *= _finite_float(values[name]) - origin
                 exponent += term
             rate *= math.exp(exponent) if abs(exponent) < LARGEST_EXPONENT else math.nan
         for name in card.priors.values():
-            rate *= prior if (prior := _number(values[name])) > 0 else math.nan
+            rate *= prior if (prior := _finite_float(values[name])) > 0 else math.nan
         if cover < 0 or not math.isfinite(rate):
             raise _UnusualError
         return rate
@@ -219,6 +219,6 @@ def _finder(cells: Cells) -> Callable[[Any], int]:
 
 def _band(edges: list[Any], value: Any) -> int:
     try:
-        return bisect_right(edges, value if isinstance(value, dt.date) else _number(value))
+        return bisect_right(edges, value if isinstance(value, dt.date) else _finite_float(value))
     except TypeError:  # As between a time with a zone and one without.
         raise _UnusualError from None

@@ -48,15 +48,17 @@ def sql_of(
         for name, value in zip(outputs, [*perils, charged], strict=True)
     ]
     names = dict(zip(["this", "db", "catalog"], map(speech.identifier, parts[::-1]), strict=False))
-    select = exp.Select(expressions=[exp.Column(this=exp.Star(), table=_name(_POLICY)), *columns])
-    select.from_(exp.Table(**names, alias=exp.TableAlias(this=_name(_POLICY))), copy=False)
+    select = exp.Select(
+        expressions=[exp.Column(this=exp.Star(), table=_identifier(_POLICY)), *columns]
+    )
+    select.from_(exp.Table(**names, alias=exp.TableAlias(this=_identifier(_POLICY))), copy=False)
     select.set("joins", query.joins)
     for alias, rows in query.lists:
         select.with_(alias, as_=rows, copy=False)
     return select.sql(dialect=dialect, pretty=True, copy=False)
 
 
-def _name(name: str) -> Sql:
+def _identifier(name: str) -> Sql:
     return exp.Identifier(this=name, quoted=False)
 
 
@@ -77,7 +79,7 @@ class _Query:
         self.joins: list[Sql] = []
 
     def _column(self, name: str) -> Sql:
-        return exp.Column(this=self._dialect.identifier(name), table=_name(_POLICY))
+        return exp.Column(this=self._dialect.identifier(name), table=_identifier(_POLICY))
 
     def _number(self, name: str, may_be_boolean: bool = False) -> Sql:
         return self._dialect.number(self._column(name), may_be_boolean)
@@ -207,9 +209,9 @@ class _Query:
             value = self._number(cells.column)
         if self._dialect.name == "spark" and len(edges) <= _MOST_EDGES_COUNTED:
             spelled = call("ARRAY", *(self._dialect.value(each, cells.column) for each in edges))
-            is_passed = exp.LTE(this=_name("edge"), expression=value)
+            is_passed = exp.LTE(this=_identifier("edge"), expression=value)
             passed = call(
-                "FILTER", spelled, exp.Lambda(this=is_passed, expressions=[_name("edge")])
+                "FILTER", spelled, exp.Lambda(this=is_passed, expressions=[_identifier("edge")])
             )
             return exp.Add(this=integer(first), expression=call("SIZE", passed))
         is_lower = exp.LT(this=value, expression=self._dialect.value(edges[middle], cells.column))
@@ -224,17 +226,20 @@ class _Query:
         columns = [*(f"key_{at + 1}" for at in range(len(keys))), "value"]
         values = self._dialect.rows(rows)
         self.lists.append(
-            (exp.TableAlias(this=_name(name), columns=list(map(_name, columns))), values)
+            (
+                exp.TableAlias(this=_identifier(name), columns=list(map(_identifier, columns))),
+                values,
+            )
         )
 
         def field(column: str) -> Sql:
-            return exp.Column(this=_name(column), table=_name(name))
+            return exp.Column(this=_identifier(column), table=_identifier(name))
 
         matches = (
             exp.EQ(this=key, expression=self._dialect.listed_key(field(column), dtype))
             for column, (key, dtype) in zip(columns, keys, strict=False)
         )
-        condition, source = _chain(exp.And, matches), exp.Table(this=_name(name))
+        condition, source = _chain(exp.And, matches), exp.Table(this=_identifier(name))
         if self._dialect.is_sqlite and len(self.joins) >= MOST_SQLITE_JOINS:
             return lambda c: exp.select(field(c)).from_(source.copy()).where(condition).subquery()
         self.joins.append(exp.Join(this=source, on=condition, side="LEFT"))

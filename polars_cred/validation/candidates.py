@@ -130,8 +130,8 @@ def _require_like(
     for name, own in alone.items():
         if own != response:
             raise CredError(
-                f"Model {name!r} is fitted to {_spelled(own)}, but is to be scored against "
-                f"{_spelled(response)}. If its rate does predict that, put it in a list: [model]."
+                f"Model {name!r} is fitted to {_as_arguments(own)}, but is to be scored against "
+                f"{_as_arguments(response)}. If its rate does predict that, put it in a list: [model]."
             )
     if response.weight is not None or response.is_ratio:
         return
@@ -143,6 +143,6 @@ def _require_like(
             )
 
 
-def _spelled(response: Response) -> str:
+def _as_arguments(response: Response) -> str:
     option = "ratio" if response.is_ratio else "total"
     return f"{option}={response.column!r}, weight={response.weight!r}"

@@ -67,14 +67,14 @@ class FoldFits:
         held = rates != 0
         for model in candidate.models if held.any() else ():
             with self.notes.gathering(candidate.subject(model), self.label):
-                rates[held] *= self._of_model(model, _where(batch, held))
+                rates[held] *= self._of_model(model, _filtered(batch, held))
         return rates
 
     def _of_model(self, model: OneResponse, batch: pl.DataFrame) -> Floats:
         rater, sound = self.raters[model], _has_sound_numbers(model, batch)
         rates = np.full(batch.height, np.nan)
         if sound.any():
-            rates[sound] = rater.rate(_where(batch, sound), _HeldOutKeys())[0]
+            rates[sound] = rater.rate(_filtered(batch, sound), _HeldOutKeys())[0]
         self._warn_of_unrated(batch, ~np.isfinite(rates), columns_read(rater))
         return rates
 
@@ -88,7 +88,7 @@ class FoldFits:
             )
 
 
-def _where(batch: pl.DataFrame, wanted: Flags) -> pl.DataFrame:
+def _filtered(batch: pl.DataFrame, wanted: Flags) -> pl.DataFrame:
     return batch if wanted.all() else batch.filter(pl.Series(wanted))
 
 

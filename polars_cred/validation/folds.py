@@ -26,7 +26,7 @@ Batches = Iterable[pl.DataFrame]
 Folded = tuple[pl.Series, Iterator[tuple[pl.DataFrame, Ints]]]
 
 
-class Dealing(NamedTuple):
+class Splitter(NamedTuple):
     """How the user asked for rows to be put in folds."""
 
     folds: int | str
@@ -36,7 +36,7 @@ class Dealing(NamedTuple):
     @classmethod
     def of(
         cls, schema: pl.Schema, folds: int | str, seed: int, keep_together: options.Columns | None
-    ) -> Dealing:
+    ) -> Splitter:
         """The arguments of `cross_validate`, checked."""
         require_count("seed", seed, 0, 2**64 - 1)
         options.require_names("keep_together", options.frozen(keep_together))
@@ -73,14 +73,14 @@ def deal(start: int, count: int, folds: int, seed: int) -> Ints:
     """
     first, end = start // folds, -(-(start + count) // folds)
     positions = np.arange(first * folds, end * folds, dtype=np.uint64)
-    origin = _mixed(np.array([seed], np.uint64))
-    draws = _mixed(origin + (positions + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15))
+    origin = _splitmix64(np.array([seed], np.uint64))
+    draws = _splitmix64(origin + (positions + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15))
     # No two draws are equal, so every sorting algorithm gives this order.
     shuffles = np.argsort(draws.reshape(-1, folds), axis=1).ravel()
     return shuffles[start % folds :][:count].astype(np.int32)
 
 
-def _mixed(bits: NDArray[np.uint64]) -> NDArray[np.uint64]:
+def _splitmix64(bits: NDArray[np.uint64]) -> NDArray[np.uint64]:
     for shift, factor in (30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1):
         bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(factor)
     return bits
@@ -96,12 +96,12 @@ def by_position(batches: Batches, folds: int, seed: int) -> Folded:
             rows += batch.height
         _require_enough(rows, "row", folds)
 
-    return _numbered(folds), coded()
+    return _fold_labels(folds), coded()
 
 
 def by_group(batches: Batches, spool: Spool, keys: Sequence[str], folds: int, seed: int) -> Folded:
     """Deal out the groups in the order of their keys, so that the rows' order plays no part."""
-    groups = _distinct(batches, spool, keys)
+    groups = _distinct_keys(batches, spool, keys)
     # Categories and Enums too are ordered as text, so that a cast moves no group.
     groups = groups.cast({pl.Categorical: pl.String, pl.Enum: pl.String}).sort(pl.all())
     _require_enough(groups.height, "keep_together= group", folds)
@@ -113,13 +113,13 @@ def by_group(batches: Batches, spool: Spool, keys: Sequence[str], folds: int, se
                 "as if they were one value. Give such rows their own with fill_null."
             )
     index, codes = Index(groups), deal(0, groups.height, folds, seed)
-    return _numbered(folds), ((batch, codes.take(index.find(batch))) for batch in spool)
+    return _fold_labels(folds), ((batch, codes.take(index.find(batch))) for batch in spool)
 
 
 def by_column(batches: Batches, spool: Spool, name: str) -> Folded:
     """A fold for each value of a column, in order. A null is in no fold."""
     # Series methods would read a name such as "^a$" as a pattern.
-    labels = _distinct(batches, spool, [name]).to_series().alias("label")
+    labels = _distinct_keys(batches, spool, [name]).to_series().alias("label")
     if labels.dtype.is_float():
         labels = labels.fill_nan(None)
     labels = labels.drop_nulls().sort()
@@ -133,7 +133,7 @@ def by_column(batches: Batches, spool: Spool, name: str) -> Folded:
     return labels.alias(name), ((batch, index.find(batch)) for batch in spool)
 
 
-def _distinct(batches: Batches, spool: Spool, keys: Sequence[str]) -> pl.DataFrame:
+def _distinct_keys(batches: Batches, spool: Spool, keys: Sequence[str]) -> pl.DataFrame:
     """The distinct keys of batches, which are left in the spool."""
     rows = 0
     for batch in batches:
@@ -144,7 +144,7 @@ def _distinct(batches: Batches, spool: Spool, keys: Sequence[str]) -> pl.DataFra
     return spool.lazy().select(map(column, keys)).unique().collect(engine="streaming")
 
 
-def _numbered(folds: int) -> pl.Series:
+def _fold_labels(folds: int) -> pl.Series:
     return pl.Series("fold", range(1, folds + 1), pl.Int64)
 
 

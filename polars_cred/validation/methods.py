@@ -15,7 +15,7 @@ from polars_cred.options import Columns
 from polars_cred.progress import progress
 from polars_cred.validation.candidates import Candidate, Models, candidates_of, scored_response
 from polars_cred.validation.fitting import Trainer
-from polars_cred.validation.folds import Dealing, by_column, others_of
+from polars_cred.validation.folds import Splitter, by_column, others_of
 from polars_cred.validation.holdout import Holdout
 from polars_cred.validation.scores import SCORES, Scores, common_family, score_fold
 from polars_cred.validation.spool import Spool
@@ -83,10 +83,10 @@ def cross_validate(
     candidates = candidates_of(source, models)
     response = scored_response(candidates, ratio, total, weight)
     _require_power(power)
-    dealing = Dealing.of(source.schema, folds, seed, keep_together)
+    splitter = Splitter.of(source.schema, folds, seed, keep_together)
     with closing(Holdout(source, candidates, response)) as holdout:
         with closing(Spool()) as spool:
-            labels = holdout.keep(dealing.folded(holdout.batches(dealing.keys), spool))
+            labels = holdout.keep(splitter.folded(holdout.batches(splitter.keys), spool))
         return _validated(holdout, candidates, labels.alias("fold"), others_of(len(labels)), power)
 
 

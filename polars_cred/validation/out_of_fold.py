@@ -16,7 +16,7 @@ from polars_cred.options import Columns
 from polars_cred.progress import progress
 from polars_cred.validation.candidates import Candidate, Models, candidates_of, scored_response
 from polars_cred.validation.fitting import FoldFits, Trainer
-from polars_cred.validation.folds import NO_FOLD, Dealing, Folded, others_of
+from polars_cred.validation.folds import NO_FOLD, Folded, Splitter, others_of
 from polars_cred.validation.holdout import Holdout
 from polars_cred.validation.spool import Spool
 
@@ -61,22 +61,22 @@ def out_of_fold(
     if (ratio, total, weight) != (None, None, None):
         scored_response(candidates, ratio, total, weight)
     candidates = _with_new_names(candidates, source.schema)
-    dealing = Dealing.of(source.schema, folds, seed, keep_together)
+    splitter = Splitter.of(source.schema, folds, seed, keep_together)
     if isinstance(frame, pl.LazyFrame):
         # A second scan might bring the rows in another order, and so to fits that have seen them.
-        return _rated(source, candidates, dealing, source.schema.names()).lazy()
-    with closing(_rated(source, candidates, dealing, [])) as rates:
+        return _rated(source, candidates, splitter, source.schema.names()).lazy()
+    with closing(_rated(source, candidates, splitter, [])) as rates:
         return frame.hstack(pl.concat(rates))
 
 
 def _rated(
-    source: LocalSource, candidates: Sequence[Candidate], dealing: Dealing, carried: Sequence[str]
+    source: LocalSource, candidates: Sequence[Candidate], splitter: Splitter, carried: Sequence[str]
 ) -> Spool:
     """The `carried` columns and the held-out rates, in the order of the rows."""
     code = unused_name("fold", source.schema)
     with closing(Holdout(source, candidates, None)) as holdout, closing(Spool()) as rows:
         with closing(Spool()) as spool:
-            folded = dealing.folded(holdout.batches([*dealing.keys, *carried]), spool)
+            folded = splitter.folded(holdout.batches([*splitter.keys, *carried]), spool)
             labels = holdout.keep(_copied(folded, rows, code))
         trainer, fits = Trainer(holdout, candidates, "fold"), []
         with trainer.summarised(), progress("Validating", "folds") as advance:

@@ -14,7 +14,7 @@ import polars as pl
 
 from polars_cred.levels.codes import IntegerCodes
 from polars_cred.numerics.arrays import Flags, Floats, Ints, sum_by
-from polars_cred.validation.shelf import Shelf
+from polars_cred.validation.array_spool import ArraySpool
 
 # A bucket is a Float32 less this many bits: a ten-thousandth wide, and one of 4 million at most.
 _DROPPED_BITS = 10
@@ -29,13 +29,13 @@ def condensed(
     there are no more distinct keys than steps, the running sums are the same at every key.
     """
     histogram = _Histogram(len(columns) - 1)
-    with closing(Shelf()) as shelf:
+    with closing(ArraySpool()) as spool:
         for batch in map(pl.DataFrame.rechunk, batches):
             buckets = histogram.add(*arrays(batch, columns))
-            shelf.add({"bucket": buckets, **{each.name: each.to_numpy() for each in batch}})
+            spool.add({"bucket": buckets, **{each.name: each.to_numpy() for each in batch}})
         is_cut = histogram.is_cut(steps)
         yield [each[~is_cut] for each in (histogram.lowest, *histogram.sums)]
-        for kept in shelf if is_cut.any() else ():
+        for kept in spool if is_cut.any() else ():
             rows = np.flatnonzero(is_cut.take(kept.pop("bucket")))
             yield arrays(pl.DataFrame({name: kept[name].take(rows) for name in kept}), columns)
 

@@ -45,7 +45,7 @@ def exact_bands(rows, order, bins):
 
 @pytest.fixture
 def small_memory(limits):
-    limits(batch_rows=70, sorted_in_memory=100, shelf_bytes=3000)
+    limits(batch_rows=70, sorted_in_memory=100, array_spool_bytes=3000)
 
 
 @pytest.fixture

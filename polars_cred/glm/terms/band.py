@@ -52,7 +52,7 @@ class Band(Argument):
 def checked_breaks(column: str, given: Any) -> tuple[Any, ...]:
     """Plain numbers or dates in rising order."""
     is_list = isinstance(given, list | tuple | range | pl.Series) or getattr(given, "ndim", 0) == 1
-    breaks = tuple(map(_plain, given)) if is_list else ()
+    breaks = tuple(map(_as_python, given)) if is_list else ()
     kinds = set(map(_kind, breaks))
     if len(kinds) != 1 or None in kinds or len(breaks) > _MOST_BREAKS:
         raise CredError(
@@ -69,7 +69,7 @@ def checked_breaks(column: str, given: Any) -> tuple[Any, ...]:
     return breaks
 
 
-def _plain(value: Any) -> Any:
+def _as_python(value: Any) -> Any:
     if isinstance(value, np.floating):
         return float(str(value))  # A Float32 stands for the decimal that it prints as.
     if isinstance(value, np.datetime64) and value.dtype == "M8[ns]":

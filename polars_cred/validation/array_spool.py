@@ -19,7 +19,7 @@ _CODEC = "lz4_raw"
 _Fetch = Callable[[], NDArray[Any]]
 
 
-class Shelf:
+class ArraySpool:
     """Batches of named, flat arrays: in memory up to a limit, and the rest in a temporary file."""
 
     def __init__(self) -> None:
