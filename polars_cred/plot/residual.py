@@ -85,9 +85,8 @@ def residuals(
         ),
     }
     if rows.height <= parts.MOST_POINTS:
-        cloud = parts.drawn(rows.select("x", "y")).mark_circle(
-            color=parts.BLUE, size=18, opacity=0.4
-        )
+        points = parts.drawn(rows.select("x", "y"))
+        cloud = points.mark_circle(color=parts.BLUE, size=18, opacity=0.4)
     else:
         cloud = _density(rows, edges, np.linspace(*up, _ROWS + 1))
     layers = [cloud.encode(**axes), parts.rule(y=0.0)]

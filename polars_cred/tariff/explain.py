@@ -77,15 +77,12 @@ def explain(frame: FrameT, tariff: Tariff | Fit, *, unseen: Unseen = "complement
             blocks = _blocks(card, batch, numbers, rater.rate(batch, policy), policy)
             parts.append(pl.concat(blocks).sort("row", maintain_order=True))
         steps = pl.concat(parts)
-        return (
-            steps
-            if isinstance(tariff, Tariff)
-            else steps.with_columns(peril=pl.lit(None, pl.String))
-        )
+        if isinstance(tariff, Tariff):
+            return steps
+        return steps.with_columns(peril=pl.lit(None, pl.String))
 
-    rows = source.frame.with_row_index(index).select(
-        map(column, [index, *columns_read(rater, source.schema)])
-    )
+    needed = [index, *columns_read(rater, source.schema)]
+    rows = source.frame.with_row_index(index).select(map(column, needed))
     if isinstance(frame, pl.DataFrame):
         return in_steps(rows.collect())
     return rows.map_batches(

@@ -80,9 +80,9 @@ class Quoter:
 
 
 def _as_python(value: Any) -> Any:
-    return (
-        value.item() if isinstance(value, np.generic) and type(value) is not np.float32 else value
-    )
+    if isinstance(value, np.generic) and type(value) is not np.float32:
+        return value.item()
+    return value
 
 
 def _series(name: str, value: Any, fitted: pl.DataType | None) -> pl.Series:

@@ -29,9 +29,8 @@ def solve_additive(spec: Spec, cross: Cross, kept: Solution | None) -> Solution:
     cell_z, working_k = _cell_credibility(spec, cross, variances, k)
     effects = additive_effects(table, list(working_k[:cells]), cell_z, fixed_mean)
     if not effects.converged:
-        thin_data.warn_of_no_convergence(
-            "effects", effects.iterations, "Supply a smaller between=."
-        )
+        fix = "Supply a smaller between=."
+        thin_data.warn_of_no_convergence("effects", effects.iterations, fix)
     by_cell = cross.in_all_cells(effects.by_cell)
     estimate = effects.mean + by_cell
     for each, codes in zip(effects.by_factor, cross.codes, strict=True):

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from polars_cred.models.crossed.henderson import Table
-from polars_cred.numerics.arrays import Floats
+from polars_cred.numerics.arrays import Flags, Floats
 from polars_cred.numerics.mixed import Gram, MixedEquations
 from polars_cred.numerics.pair_sums import Matrix, PairSums
 
@@ -65,11 +65,17 @@ def additive_effects(
             centre += (shift := each[totals > 0].mean())
             each[totals > 0] -= shift
     elif len(full := [factor for factor, each in enumerate(k) if each == 0]) > 1:
-        # Nothing says which of these carries the level. Equal large variances give equal sums.
-        seen = [table.level_weights[factor] > 0 for factor in full]
-        means = np.array([by_factor[f][at].mean() for f, at in zip(full, seen, strict=True)])
-        shares = 1 / np.array([at.sum() for at in seen])
-        shifts = means.sum() * shares / shares.sum() - means
-        for factor, at, shift in zip(full, seen, shifts, strict=True):
-            by_factor[factor][at] += shift
+        _share_level([by_factor[f] for f in full], [table.level_weights[f] > 0 for f in full])
     return Effects(float(centre), by_factor, cell_z * residual, iterations, settled)
+
+
+def _share_level(effects: Sequence[Floats], seen: Sequence[Flags]) -> None:
+    """Shift, in place, the effects of several fully credible factors until their sums are equal.
+
+    Nothing says which of them carries the level, and equal large variances give equal sums.
+    """
+    means = np.array([each[at].mean() for each, at in zip(effects, seen, strict=True)])
+    shares = 1 / np.array([at.sum() for at in seen])
+    shifts = means.sum() * shares / shares.sum() - means
+    for each, at, shift in zip(effects, seen, shifts, strict=True):
+        each[at] += shift

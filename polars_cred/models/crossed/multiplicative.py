@@ -12,6 +12,7 @@ from polars_cred import thin_data
 from polars_cred.errors import CredError
 from polars_cred.glm import levels
 from polars_cred.glm.core.chunk import Chunk
+from polars_cred.glm.core.credibility import Factor
 from polars_cred.glm.core.design import Block, Design
 from polars_cred.glm.core.families import family_of
 from polars_cred.glm.core.links import link_of
@@ -23,7 +24,7 @@ from polars_cred.glm.diagnostics import warn_of_soaring
 from polars_cred.glm.levels import Nodes
 from polars_cred.models.crossed.cross import Cross
 from polars_cred.models.crossed.spec import Spec
-from polars_cred.numerics.arrays import Ints
+from polars_cred.numerics.arrays import Floats, Ints
 from polars_cred.options import Within
 from polars_cred.progress import progress
 from polars_cred.protocol import Solution
@@ -32,12 +33,7 @@ from polars_cred.protocol import Solution
 def solve_multiplicative(spec: Spec, cross: Cross, kept: Solution | None) -> Solution:
     """With `kept`, its collective and variances stay."""
     codes = [*cross.codes, *([np.arange(len(cross.weight))] if spec.interaction else [])]
-    factors = []
-    for index, (term, columns) in enumerate(spec.terms.items()):
-        rows = cross.term_rows(index)
-        factors.append(
-            [Nodes(term, columns, cross.keys(index), np.zeros(len(rows), np.intp), rows)]
-        )
+    factors = [[_nodes(cross, at, *term)] for at, term in enumerate(spec.terms.items())]
     mean = cross.table.mean if isinstance(spec.collective, str) else spec.collective
     scales = None if spec.collective == "credibility" else np.ones(len(factors))
     within: Mapping[str, Within]
@@ -51,23 +47,7 @@ def solve_multiplicative(spec: Spec, cross: Cross, kept: Solution | None) -> Sol
             "estimate. Check the filters and joins before."
         )
     arrays = [levels.factor_of(f, within[f[0].term], between, spec.estimator) for f in factors]
-    design = Design([Block()], [each.size for each in arrays])
-    family = family_of("tweedie", spec.power)
-    with (
-        closing(LocalStore([_one_cell(cross, codes)], spills=False)) as store,
-        progress("Fitting", "iterations") as advance,
-    ):
-        problem = Problem(
-            store, totals_of(store, [])[0], design, family, link_of("log"), arrays, scales
-        )
-        start = Estimate(
-            np.log([mean]), np.zeros(1, bool), scales=np.zeros(0) if scales is None else scales
-        )
-        found = solved(problem, start, advance)
-        if scales is None:
-            found, sums = last_pass(problem, found, information=False)
-            assert sums.misfit is not None
-            warn_of_soaring(problem.overall.total, sums.misfit.bare)
+    found = _iterated(_one_cell(cross, codes), arrays, spec.power, mean, scales)
     rated = list(levels.rated_levels(factors, found))
     levels.review(rated, between)
     if not found.converged:
@@ -88,6 +68,33 @@ def solve_multiplicative(spec: Spec, cross: Cross, kept: Solution | None) -> Sol
         },
         {"scales": pl.DataFrame({"scale": found.scales})},
     )
+
+
+def _nodes(cross: Cross, index: int, term: str, columns: tuple[str, ...]) -> Nodes:
+    rows = cross.term_rows(index)
+    return Nodes(term, columns, cross.keys(index), np.zeros(len(rows), np.intp), rows)
+
+
+def _iterated(
+    chunk: Chunk, factors: list[Factor], power: float, mean: float, scales: Floats | None
+) -> Estimate:
+    """The fixed point from this mean. With `scales`, the mean and they are held."""
+    design = Design([Block()], [each.size for each in factors])
+    family, link = family_of("tweedie", power), link_of("log")
+    start = Estimate(
+        np.log([mean]), np.zeros(1, bool), scales=np.zeros(0) if scales is None else scales
+    )
+    with (
+        closing(LocalStore([chunk], spills=False)) as store,
+        progress("Fitting", "iterations") as advance,
+    ):
+        problem = Problem(store, totals_of(store, [])[0], design, family, link, factors, scales)
+        found = solved(problem, start, advance)
+        if scales is None:
+            found, sums = last_pass(problem, found, information=False)
+            assert sums.misfit is not None
+            warn_of_soaring(problem.overall.total, sums.misfit.bare)
+    return found
 
 
 def _one_cell(cross: Cross, codes: list[Ints]) -> Chunk:
