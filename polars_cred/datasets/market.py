@@ -94,9 +94,8 @@ class Market:
         self._cell_shares = shares * _COVER_BY_VEHICLE_AGE[:, np.newaxis, :]
 
         self._add_random("make", numbered("make-", makes))
-        further = self._generator("nesting").multinomial(
-            models - makes, self._factors["make"].shares
-        )
+        shares = self._factors["make"].shares
+        further = self._generator("nesting").multinomial(models - makes, shares)
         self._make_of_model = np.repeat(np.arange(makes), 1 + further)
         self._add_random("model", numbered("model-", models))
         self._add_random("postcode", numbered("P", postcodes))

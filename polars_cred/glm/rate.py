@@ -50,9 +50,8 @@ class RelativityRater:
             rows = pl.DataFrame([batch[name].gather(new) for name in self.coordinates])
             values[new] = np.exp(surface.at(*(read_numbers(rows, name) for name in rows.columns)))
             unseen.warn_of_respellings(batch, new, index)
-            if len(lost := new[np.isnan(values[new])]) and unseen.take_complement(
-                batch, lost, index
-            ):
+            lost = new[np.isnan(values[new])]
+            if len(lost) and unseen.take_complement(batch, lost, index):
                 values[lost] = 1.0
         return values
 

@@ -40,7 +40,7 @@ class Sums(Protocol):
         """The sums of the rows whose `split` column has one of these values."""
 
     def frames(self) -> Mapping[str, pl.DataFrame]:
-        """What a fit stores; nothing if the rows could not be summed small."""
+        """What a fit stores; nothing if the rows could not be reduced to sums."""
 
     def close(self) -> None:
         """Give back any temporary file."""

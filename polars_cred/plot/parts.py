@@ -108,9 +108,8 @@ def layered(*layers: Any) -> Any:
 def rule(**at: float) -> Any:
     """A dashed line across a chart, at `x` or at `y`."""
     line = altair().Chart(pl.DataFrame({axis: [value] for axis, value in at.items()}))
-    return line.mark_rule(color=GREY, strokeDash=[4, 4]).encode(
-        **{axis: f"{axis}:Q" for axis in at}
-    )
+    channels = {axis: f"{axis}:Q" for axis in at}
+    return line.mark_rule(color=GREY, strokeDash=[4, 4]).encode(**channels)
 
 
 def finished(chart: Any, title: str, notes: Sequence[str] = (), width: int = WIDTH) -> LayerChart:

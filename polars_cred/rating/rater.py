@@ -91,9 +91,10 @@ def with_rates(frame: FrameT, rater: Rater, name: str, unseen: UnseenKeys) -> Fr
         return pl.DataFrame(rates(rows.struct.unnest(), rater, name, unseen)).to_struct()
 
     outputs = rater.outputs(name)
-    rated = pl.struct(
-        *map(column, columns_read(rater, source.schema)), *shortcuts_of(rater)
-    ).map_batches(rate, pl.Struct(dict.fromkeys(outputs, pl.Float64)), is_elementwise=True)
+    inputs = pl.struct(*map(column, columns_read(rater, source.schema)), *shortcuts_of(rater))
+    rated = inputs.map_batches(
+        rate, pl.Struct(dict.fromkeys(outputs, pl.Float64)), is_elementwise=True
+    )
     packed = pl.selectors.last()
     return frame.with_columns(rated.alias(outputs[0])).unnest(packed)
 

@@ -15,7 +15,13 @@ from polars_cred.protocol import Model
 MODELS: dict[str, type[Model]] = {
     model.__name__: model
     for model in (
-        *(BuhlmannStraub, Hierarchical, Crossed, Multivariate),
-        *(Regression, Bayes, LimitedFluctuation, GLM),
+        BuhlmannStraub,
+        Hierarchical,
+        Crossed,
+        Multivariate,
+        Regression,
+        Bayes,
+        LimitedFluctuation,
+        GLM,
     )
 }

@@ -131,7 +131,8 @@ def _require_like(
         if own != response:
             raise CredError(
                 f"Model {name!r} is fitted to {_as_arguments(own)}, but is to be scored against "
-                f"{_as_arguments(response)}. If its rate does predict that, put it in a list: [model]."
+                f"{_as_arguments(response)}. If its rate does predict that, put it in a list: "
+                "[model]."
             )
     if response.weight is not None or response.is_ratio:
         return
