@@ -35,10 +35,12 @@ class PortfolioSums(NamedTuple):
 
     @property
     def mean(self) -> Floats:
+        """The weighted mean ratio, (portfolios,)."""
         return divide(self.total, self.weight)
 
     @property
     def within(self) -> Floats:
+        """The pooled within variance, (portfolios,)."""
         return divide(self.squares, self.degrees)
 
 
@@ -78,10 +80,12 @@ class Scatter:
 
     @cached_property
     def degrees(self) -> NDArray[Any]:
+        """Each group's degrees of freedom, (groups,)."""
         return np.asarray(np.maximum(self.rows - self.spent, 0))
 
     @cached_property
     def portfolios(self) -> int:
+        """The number of portfolios."""
         return 1 if self.portfolio is None else int(self.portfolio.max(initial=0)) + 1
 
     def summed(self, by_group: NDArray[Any]) -> Floats:
@@ -109,6 +113,7 @@ class Scatter:
 
     @cached_property
     def sums(self) -> PortfolioSums:
+        """The groups added up by portfolio."""
         by_group = self.rows, self.degrees, self.weight, self.total, self.squares
         return PortfolioSums(*map(self.summed, by_group))
 

@@ -24,10 +24,12 @@ class Solved:
 
     @cached_property
     def rater(self) -> Rater:
+        """Made on first use, and kept."""
         return steps_of(self.model).rater(self.solution)
 
     @cached_property
     def rating_tables(self) -> list[RatingTable]:
+        """A GLM's terms as lookup tables. Other models have none."""
         return steps_of(self.model).rating_tables(self.solution)
 
     def __reduce__(self) -> tuple[Any, ...]:

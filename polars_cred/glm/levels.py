@@ -108,6 +108,7 @@ class Rated:
 
     @property
     def observed(self) -> Floats:
+        """Each level's own relativity, or NaN if it has no weight, (levels,)."""
         return np.where(self.level.weight > 0, self.level.observed, np.nan)
 
     def table(self) -> pl.DataFrame:

@@ -59,6 +59,7 @@ class CellLayout:
 
     @property
     def factors(self) -> tuple[str, ...]:
+        """The keys that make a cell."""
         many = {name for columns in self.credibility for name in columns}
         return tuple(name for name in self.layout.grain if name not in many)
 

@@ -67,15 +67,18 @@ class Layout:
 
     @property
     def numbers(self) -> tuple[str, ...]:
+        """The number columns that are checked and summed."""
         named = [name for each in self.responses for name in (each.column, each.weight, each.prior)]
         return _distinct(*named, self.prior, *self.covariates, *self.counts)
 
     @property
     def columns(self) -> tuple[str, ...]:
+        """Every column that is read."""
         return _distinct(*self.grain, *self.numbers, *self.coordinates)
 
     @property
     def shares_weight(self) -> bool:
+        """Whether all responses have one weight and prior, and so one column of weights."""
         return len({(each.weight, each.prior) for each in self.responses}) == 1
 
     @property
@@ -85,6 +88,7 @@ class Layout:
 
     @property
     def variables(self) -> range:
+        """The positions of the responses, and then of the covariates."""
         return range(len(self.responses) + len(self.covariates))
 
     def prior_of(self, response: Response) -> str | None:

@@ -121,6 +121,7 @@ class IntegerCodes:
 
     @property
     def values(self) -> Ints:
+        """The integer that each code stands for, (codes,)."""
         return self._values[: self.size]
 
     def find(self, values: Ints) -> Ints:

@@ -36,6 +36,7 @@ class Rules:
 
     @property
     def known_mean(self) -> pl.Expr | None:
+        """The collective, if it is not to be estimated."""
         return self.collective if isinstance(self.collective, pl.Expr) else None
 
     def fixed_mean(self, tree: Tree) -> pl.Expr | None:

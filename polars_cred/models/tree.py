@@ -35,10 +35,12 @@ class Tree:
 
     @property
     def depth(self) -> int:
+        """That of the lowest groups."""
         return len(self.levels)
 
     @property
     def depths(self) -> range:
+        """Those below the portfolio, from the top down."""
         return range(1, self.depth + 1)
 
     def keys(self, depth: int) -> tuple[str, ...]:

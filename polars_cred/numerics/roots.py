@@ -34,7 +34,8 @@ def falling_roots(
         # Several times quicker to start, which counts inside a GLM's rounds.
         values[0], report = brentq(
             lambda x: float(function(np.array([x]))[0]),
-            *(low[0], high[0]),
+            low[0],
+            high[0],
             xtol=_TOLERANCE,
             full_output=True,
             disp=False,

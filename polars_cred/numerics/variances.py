@@ -29,6 +29,7 @@ class Groups:
 
     @cached_property
     def parents(self) -> int:
+        """The number of parents."""
         return int(self.parent.max(initial=0)) + 1
 
     def by_portfolio(self, values: Floats) -> Floats:

@@ -33,7 +33,9 @@ class UnseenKeys:
             raise _refusal(
                 "The fit never saw {}",
                 '. Give such rows their complement with unseen="complement", or update the fit.',
-                *(batch, rows, index),
+                batch,
+                rows,
+                index,
             )
         self.warn_of_respellings(batch, rows, index)
         return self.policy != "null"
@@ -47,7 +49,9 @@ class UnseenKeys:
                 'unseen="base", leave such rows unrated with unseen="null", or refit with '
                 "credibility= for that factor, or with fixed= and, for a new level, a row of it "
                 "with a weight of 0 (which needs weight=).",
-                *(batch, rows, index),
+                batch,
+                rows,
+                index,
             )
         self.warn_of_respellings(batch, rows, index)
         return self.policy == "base"
@@ -59,7 +63,9 @@ class UnseenKeys:
                 "The fit never saw the portfolio {}",
                 ', so there is no honest rate. Leave such rows unrated with unseen="null", or '
                 "update the fit.",
-                *(batch, rows, index),
+                batch,
+                rows,
+                index,
             )
 
     def warn_of_respellings(self, batch: pl.DataFrame, rows: Ints, index: Index) -> None:

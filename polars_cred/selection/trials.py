@@ -47,10 +47,12 @@ class Trial:
 
     @property
     def rows(self) -> int:
+        """The number of rows that were fitted."""
         return int(self["rows"] - self["rows_empty"] - self["rows_dropped"])
 
     @property
     def parameters(self) -> float:
+        """The effective number of parameters."""
         return float(self.rows - self["df_residual"])
 
     def warn(self) -> None:

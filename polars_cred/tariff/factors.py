@@ -55,6 +55,7 @@ class Factor:
 
     @property
     def keys(self) -> tuple[str, ...]:
+        """Its key columns."""
         return tuple(self.cells)
 
     @property
@@ -65,10 +66,12 @@ class Factor:
 
     @property
     def is_remote(self) -> bool:
+        """Whether its relativities hold so far from the data that they mean nothing."""
         return any(term.is_remote for term in self.terms)
 
     @property
     def has_base(self) -> bool:
+        """Whether one of its terms has a base level."""
         return any(term.has_base for term in self.terms)
 
     def find(self, batch: pl.DataFrame) -> Ints:

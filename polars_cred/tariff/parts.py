@@ -29,6 +29,7 @@ class Part:
 
     @cached_property
     def product(self) -> Product | None:
+        """The fit as a product of lookups, if it is one."""
         return product_of(self.fit, self.places)
 
     def on(self, places: Mapping[Map, Gazetteer]) -> Part:

@@ -28,10 +28,12 @@ class Peril:
 
     @property
     def fits(self) -> tuple[Fit, ...]:
+        """The fits that multiply, without those that only fill their priors."""
         return tuple(part.fit for part in self.parts)
 
     @property
     def loading(self) -> float:
+        """The product of its loadings."""
         return math.prod(self.loadings.values(), start=1.0)
 
     def every_part(self) -> list[Part]:

@@ -45,6 +45,7 @@ class Pricing:
 
     @cached_property
     def card(self) -> Card:
+        """Raises if a peril is not a product of lookups."""
         return Card({at: peril_card(at, each) for at, each in self.perils.items()}, self.charge)
 
     def recorded(

@@ -80,6 +80,7 @@ class Term:
 
     @property
     def columns(self) -> frozenset[str]:
+        """The columns that make the term: its keys and its numerics."""
         return frozenset(self.keys + self.numerics)
 
     @property

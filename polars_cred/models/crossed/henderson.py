@@ -26,10 +26,12 @@ class Table:
 
     @cached_property
     def level_weights(self) -> list[Floats]:
+        """For each factor, the weight of each level, (levels,)."""
         return [self.by_level(factor, self.weight) for factor in range(len(self.codes))]
 
     @cached_property
     def mean(self) -> float:
+        """The weighted mean of the cells."""
         return float(self.weight @ self.observed / self.weight.sum())
 
     def by_level(self, factor: int, values: Floats) -> Floats:

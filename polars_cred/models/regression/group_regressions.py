@@ -77,6 +77,7 @@ class Basis:
 
     @cached_property
     def to_user(self) -> Floats:
+        """Turns coefficients in this basis into the user's units, (terms, terms)."""
         return _inverse(self.from_user)
 
     def covariance(self, in_basis: Floats) -> Floats:
@@ -133,6 +134,7 @@ class Lines:
 
     @property
     def count(self) -> int:
+        """The number of groups."""
         return int(self.values.shape[1])
 
     @property
