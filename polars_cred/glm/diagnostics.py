@@ -12,12 +12,13 @@ import numpy as np
 from polars_cred import thin_data, within_checks
 from polars_cred.errors import CredError, counted, warn
 from polars_cred.glm.coefficients import Rows, described
-from polars_cred.glm.core.bundles import CodedChunk
+from polars_cred.glm.core.bundles import Bundle, CodedChunk
 from polars_cred.glm.core.chunk import Chunk
-from polars_cred.glm.core.design import Design
+from polars_cred.glm.core.design import Block, Design
 from polars_cred.glm.core.objective import Estimate, Problem, SeparationError
 from polars_cred.glm.core.passes import Means
 from polars_cred.glm.core.solve import Uncertainty
+from polars_cred.glm.core.store import Store
 from polars_cred.glm.levels import Nodes
 from polars_cred.glm.spec import Spec
 from polars_cred.glm.terms.slots import Slots
@@ -26,6 +27,7 @@ from polars_cred.inputs.totals_row import warn_of_totals_row
 from polars_cred.numerics.arrays import Flags, Floats, sum_by
 from polars_cred.scatter import Scatter, are_whole
 
+_ALIKE = 1e-12  # Of the mean's square: a variance below this is rounding.
 _MOST_OVERCHARGE = 5  # Times the claims, by the tariff alone. Sound fits stay well under it.
 _HELP = "Look for thin levels or interactions with hardly any claims, or use the default link."
 _HELP_WITH_CREDIBILITY = (
@@ -62,10 +64,30 @@ def review_keys(
             return
 
 
-def _columns(terms: Sequence[Slots], design: Design, chosen: Flags) -> str:
+def _claim_moments(slope: Bundle, chunk: Chunk) -> Floats:
+    """(3, slots): the rows with claims, and the sums of the slope's column and its square there."""
+    assert slope.multiplier is not None
+    codes, (numerics, place) = chunk.by_entry(slope.codes(chunk)), slope.multiplier
+    column, has_claims = numerics.columns(chunk)[place], chunk.total != 0
+    return np.array([sum_by(codes, has_claims * column**n, slope.size) for n in range(3)])
+
+
+def _running_off(store: Store, block: Block, flagged: Flags) -> Flags:
+    """The base level has no slope of its own, so where it runs off another level is flagged."""
+    rows, sums, squares = store.fold(partial(_claim_moments, block.codes))
+    at_one_value = (rows > 0) & (rows * squares - sums**2 <= _ALIKE * sums**2)
+    bases = at_one_value & ~np.isin(np.arange(len(rows)), block.free)
+    return bases if bases.any() and not (at_one_value & flagged).any() else flagged
+
+
+def _columns(
+    terms: Sequence[Slots], design: Design, chosen: Flags, separated: Store | None = None
+) -> str:
     flags = [np.zeros(each.size, bool) for each in terms]
     for slots, block, columns in zip(flags, design.blocks, design.columns, strict=True):
         slots[block.free] = chosen[columns[: len(block.free)]]
+        if separated is not None and block.codes.multiplier and slots.any():
+            slots[:] = _running_off(separated, block, slots)
     curves = (
         t
         for t, b, c in zip(terms, design.blocks, design.columns, strict=True)
@@ -77,17 +99,18 @@ def _columns(terms: Sequence[Slots], design: Design, chosen: Flags) -> str:
 
 
 @contextmanager
-def naming_the_cause(spec: Spec, terms: Sequence[Slots], design: Design) -> Iterator[None]:
+def naming_the_cause(spec: Spec, terms: Sequence[Slots], problem: Problem) -> Iterator[None]:
     """Turn what stops the arrays' work into an error that names the terms."""
+    design = problem.design
     try:
         yield
     except SeparationError as error:
         edge = "0 or 1" if spec.family.power is None else "0"
+        columns = _columns(terms, design, error.args[0], problem.store)
         raise CredError(
-            f"The GLM has no finite estimate for {_columns(terms, design, error.args[0])}: with "
-            f"other terms it singles out rows where {spec.response.column!r} is as extreme as it "
-            f"can be, and drives their rate to {edge}. Leave out the term, group its levels, or "
-            "move its factor to credibility=."
+            f"The GLM has no finite estimate for {columns}: with other terms it singles out rows "
+            f"where {spec.response.column!r} is as extreme as it can be, and drives their rate to "
+            f"{edge}. Leave out the term, group its levels, or move its factor to credibility=."
         ) from None
     except MemoryError as error:
         widest = terms[int(np.argmax([each.width for each in design.blocks]))].term.name
@@ -148,7 +171,9 @@ def review_within(
             scatter = Scatter.from_raw(nodes.term, column, nodes.keys, nodes.rows, *sums)
             if spec.within is None:
                 within_checks.warn_of_few_repeats(scatter)
-                within_checks.warn_of_tiny_rows(scatter)
+                # REML takes Fletcher's dispersion, which counts on tiny weights do not swell.
+                if spec.estimator != "reml" or spec.family.power != 1:
+                    within_checks.warn_of_tiny_rows(scatter)
             elif has_warned := bool(within_checks.warn_of_amounts(scatter).any()):
                 break
     if spec.family.name == "poisson" and spec.dispersion is None and not has_warned:

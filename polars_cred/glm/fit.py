@@ -47,7 +47,7 @@ def solve(spec: Spec, sums: CellSums, kept: Solution | None = None) -> Solution:
         known = spec.with_power(_power(spec, sums, advance)) if spec.estimates_power else spec
         sums = held.enter_context(sums.under(known.family))
         fitted = _fitted(known, sums, held, advance)
-        with diagnostics.naming_the_cause(fitted.spec, fitted.terms, fitted.problem.design):
+        with diagnostics.naming_the_cause(fitted.spec, fitted.terms, fitted.problem):
             solution = solution_of(fitted)
     power = {"power": known.family.power} if spec.estimates_power else {}
     return replace(solution, statistics={**solution.statistics, **power})
@@ -57,7 +57,7 @@ def _power(spec: Spec, sums: CellSums, advance: Advance) -> float:
     """Pairs that "auto" may take are left out, since they hardly move it."""
     with ExitStack() as held, held_warnings():
         trial = _set_up(spec, sums, held)
-        with diagnostics.naming_the_cause(spec, trial.terms, trial.problem.design):
+        with diagnostics.naming_the_cause(spec, trial.terms, trial.problem):
             power = estimated_power(trial.problem, trial.estimate, advance)
     if not LOWEST_POWER < power < HIGHEST_POWER:
         family = "poisson" if power < 1.5 else "gamma"
@@ -101,7 +101,7 @@ def _flat_terms(fitted: Fitted) -> set[str]:
 
 
 def _solved(fitted: Fitted, advance: Advance) -> Fitted:
-    with diagnostics.naming_the_cause(fitted.spec, fitted.terms, fitted.problem.design):
+    with diagnostics.naming_the_cause(fitted.spec, fitted.terms, fitted.problem):
         return replace(fitted, estimate=solved(fitted.problem, fitted.estimate, advance))
 
 

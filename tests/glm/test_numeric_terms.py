@@ -182,9 +182,12 @@ def test_a_long_tail_is_no_separation(name):
     ("name", "beside"),
     [("poisson", {}), ("poisson", {"credibility": "level"}), ("tweedie", {}), ("binomial", {})],
 )
-def test_separation_through_a_levels_own_slope_names_the_level(name, beside, origin, far):
+@pytest.mark.parametrize("base", [0, 2])
+def test_separation_through_a_levels_own_slope_names_the_level(name, beside, origin, far, base):
     rows = with_powers(falling(name), pl.col("t") // 10 + origin)
     rows = rows.with_columns(pl.col("total") * ((pl.col("a") != 2) | (pl.col("t") == origin)))
-    model = pc.GLM("a", **DESIGNS["slopes"], **FAMILIES[name], **COLUMNS, **beside, base={"a": 0})
+    model = pc.GLM(
+        "a", **DESIGNS["slopes"], **FAMILIES[name], **COLUMNS, **beside, base={"a": base}
+    )
     with pytest.raises(pc.CredError, match="no finite estimate for a:t = 2:"):
         (with_far_rows(rows, origin + 1e7) if far else rows).cred.fit(model)

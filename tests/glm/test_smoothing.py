@@ -169,3 +169,13 @@ def test_a_real_pair_is_found(power):
         motor(0, 4000, power=power, pair=0.6), **CURVES, interactions="auto", **family(power)
     )
     assert fit.structure["term"].to_list() == ["age", "value", "cover:age"]
+
+
+def test_counts_on_tiny_weights_do_not_sway_reml_and_bring_no_warning():
+    random, fleet = np.random.default_rng(1), np.arange(6000) % 30
+    claims = random.poisson(0.2 * random.gamma(4, 0.25, 30)[fleet])
+    rows = pl.DataFrame({"fleet": fleet, "claims": claims, "exposure": 1.0})
+    tiny = pl.DataFrame({"fleet": [1, 2, 3], "claims": 1, "exposure": 1e-5}, rows.schema)
+    model = pc.GLM(credibility="fleet", total="claims", weight="exposure", estimator="reml")
+    sound, mixed = (each.cred.fit(model).structure["k"] for each in (rows, rows.vstack(tiny)))
+    assert_allclose(mixed, sound, rtol=0.1)
