@@ -78,6 +78,21 @@ def reaches_in(source):
     return [ast.unparse(n) for n in members if n.attr not in defined]
 
 
+def undocumented_in(sources):
+    """Functions and classes that another module imports, and that have no docstring."""
+    trees = {name: ast.parse(text) for name, text in sources.items()}
+    imports = [n for tree in trees.values() for n in ast.walk(tree) if type(n) is ast.ImportFrom]
+    imported = {f"{node.module}.{each.name}" for node in imports for each in node.names}
+    # Of overloads, the last definition stands.
+    docstrings = {
+        f"{name}.{node.name}": ast.get_docstring(node)
+        for name, tree in trees.items()
+        for node in tree.body
+        if isinstance(node, ast.FunctionDef | ast.ClassDef)
+    }
+    return {name for name, text in docstrings.items() if name in imported and not text}
+
+
 def test_every_part_has_a_layer():
     assert {f"{name}.__init__".split(".")[1] for name in SOURCES} == set(RANK)
 
@@ -104,6 +119,11 @@ def test_a_circle_would_be_found(guard):
 def test_no_module_reaches_for_underscore_members():
     assert {name: found for name, text in SOURCES.items() if (found := reaches_in(text))} == {}
     assert reaches_in("def rate(fit): return fit._rater") == ["fit._rater"]
+
+
+def test_what_another_module_imports_has_a_docstring():
+    assert undocumented_in(SOURCES) == set()
+    assert undocumented_in({"a": "from b import f", "b": "def f(): ..."}) == {"b.f"}
 
 
 @pytest.mark.parametrize("part", ["numerics", "glm.core"])

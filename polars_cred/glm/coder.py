@@ -118,9 +118,8 @@ def grouped(
             return tuple(map(ordered, values))
         return None if values is None else values[order]
 
-    sizes = np.diff(np.searchsorted(cell[order], np.arange(cells + 1, dtype=cell.dtype))).astype(
-        np.int32
-    )
+    bounds = np.searchsorted(cell[order], np.arange(cells + 1, dtype=cell.dtype))
+    sizes = np.diff(bounds).astype(np.int32)
     # One at a time, so that only one array is ever held twice.
     entries = {name: ordered(by_entry.pop(name)) for name in list(by_entry)}
     chunk = Chunk(sizes, tuple(map(small, factors)), **by_cell, **entries)

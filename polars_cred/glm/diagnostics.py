@@ -121,14 +121,9 @@ def naming_the_cause(spec: Spec, terms: Sequence[Slots], problem: Problem) -> It
 
 
 def review_fit(
-    spec: Spec,
-    terms: Sequence[Slots],
-    problem: Problem,
-    estimate: Estimate,
-    found: Uncertainty,
-    is_kept: bool,
+    terms: Sequence[Slots], problem: Problem, estimate: Estimate, found: Uncertainty, is_kept: bool
 ) -> None:
-    """Warn of aliased columns, of a tariff that soars, and of what did not converge."""
+    """Warn of aliased columns, of an inflated tariff, and of what did not converge."""
     if estimate.aliased is not None and estimate.aliased.any():
         warn(
             f"{counted(int(estimate.aliased.sum()), 'column')} of the GLM cannot be told apart "
@@ -138,7 +133,7 @@ def review_fit(
             "terms."
         )
     if problem.factors and not is_kept:
-        warn_of_soaring(problem.overall.total, found.misfit.bare)
+        warn_of_inflated_tariff(problem.overall.total, found.misfit.bare)
     if not found.converged:
         warn(
             "The equations for the standard errors did not converge, so those and df_residual are "
@@ -194,7 +189,7 @@ def _by_level(means: Means, chunk: Chunk) -> list[Floats]:
     return sums
 
 
-def warn_of_soaring(claims: float, charged: float) -> None:
+def warn_of_inflated_tariff(claims: float, charged: float) -> None:
     """`charged` is what the rows would pay if all their credibility levels were new.
 
     The rounds can feed on themselves: the within variance falls, most relativities sink towards

@@ -60,7 +60,7 @@ def solution_of(fitted: Fitted, kept: Solution | None = None) -> Solution:
     review(rated, [each.nodes.term for each in rated] if settled else spec.between)
     if kept is None:
         diagnostics.review_within(spec, fitted.nodes, fitted.rows, problem, estimate, found)
-    diagnostics.review_fit(spec, fitted.terms, problem, estimate, found, is_kept=kept is not None)
+    diagnostics.review_fit(fitted.terms, problem, estimate, found, is_kept=kept is not None)
     freedom = statistics["df_residual"] if scale.is_estimated else None
     whole, tables = table.tables_of(spec, fitted.terms, fitted.rows.terms, values, rated, freedom)
     screened = fitted.screened if kept is None else kept.tables.get(SCREENED)
@@ -80,6 +80,7 @@ def solution_of(fitted: Fitted, kept: Solution | None = None) -> Solution:
 def _coefficients(
     fitted: Fitted, found: Uncertainty, scale: float | None, underflows: bool
 ) -> tuple[list[SlotValues], dict[str, pl.DataFrame]]:
+    """Each term's coefficients and errors by slot, in the user's units, and the state to save."""
     design, estimate, covariance = fitted.problem.design, fitted.estimate, found.covariance
     assert estimate.aliased is not None
     free, unknown = ~estimate.aliased, np.nan if scale is None else scale * found.inflation
@@ -103,18 +104,12 @@ def _coefficients(
             values, raw = block.penalised.basis, coefficients[rest] / block.penalised.reach
             variance = np.einsum("sc,sc->s", values @ covariance[np.ix_(rest, rest)], values)
             if not slots.term.is_credibility:
-                basis = {
-                    int(at): each
-                    for at, each in zip(places[rest], values.T, strict=True)
-                    if at >= 0
-                }
-        variance[block.free], column[block.free] = (
-            np.where(free[own], variances[own], np.nan),
-            places[own],
-        )
-        coefficient = slots.term.polished(
-            block.values(coefficients[columns]), slots.order, slots.keys
-        )
+                by_place = zip(places[rest], values.T, strict=True)
+                basis = {int(at): each for at, each in by_place if at >= 0}
+        variance[block.free] = np.where(free[own], variances[own], np.nan)
+        column[block.free] = places[own]
+        by_slot = block.values(coefficients[columns])
+        coefficient = slots.term.polished(by_slot, slots.order, slots.keys)
         error = np.sqrt(unknown * np.maximum(variance, 0))
         all_values.append(SlotValues(np.where(rated, coefficient, np.nan), error, column))
         state |= saved_term(slots, all_values[-1], rated, basis)

@@ -152,9 +152,8 @@ class MixedEquations:
         """Whether the data tells apart all the effects that are not held."""
         free = np.isfinite(self.penalty)
         own = self._gram.diagonal[self._gram.rest[self._lead]]
-        return bool((self._gram.diagonal[free] > 0).all()) and has_full_rank(
-            self._lead_matrix(), own
-        )
+        all_seen = bool((self._gram.diagonal[free] > 0).all())
+        return all_seen and has_full_rank(self._lead_matrix(), own)
 
     def solve(self, right: Floats, tolerance: float = 1e-12) -> Floats:
         """The tolerance is that of conjugate gradients."""

@@ -36,9 +36,8 @@ def with_rates(frame: DataFrame, fit: Fit | Tariff, name: str, unseen: UnseenKey
     outputs = rater_of(fit).outputs(name)
     _require_free_in_any_case(frame, outputs)
     # A GLM of only an intercept reads nothing, but a batch must still have its length.
-    arguments = [functions.col(each) for each in numbered_names(frame, read)] or [
-        functions.lit(True)
-    ]
+    columns = [functions.col(each) for each in numbered_names(frame, read)]
+    arguments = columns or [functions.lit(True)]
     schema = pl.Schema({each: source.schema[each] for each in read} or {"row": pl.Boolean()})
     pickled, notices = _pickled(fit), Notices(frame.sparkSession)
 

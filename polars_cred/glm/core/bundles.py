@@ -51,6 +51,7 @@ class Bundle:
 
     @property
     def size(self) -> int:
+        """The number of joint codes."""
         return math.prod(each.size for each in self.codings)
 
     def codes(self, chunk: Chunk) -> Ints:

@@ -28,6 +28,7 @@ class Factor:
 
     @property
     def size(self) -> int:
+        """The number of lowest levels."""
         return len(self.parents[-1])
 
     def ancestors(self, depth: int) -> Ints:

@@ -144,11 +144,9 @@ class Equations:
     def _update_leverages(self) -> None:
         """Those that "reml" takes next round, and with them the count of parameters."""
         assert self._mixed is not None
-        gram, variances, penalty = (
-            self.information.gram,
-            self._mixed.variances(),
-            self._mixed.penalty,
-        )
+        gram = self.information.gram
+        variances = self._mixed.variances()
+        penalty = self._mixed.penalty
         spent = np.where(np.isnan(variances), divide(1.0, gram.diagonal + penalty), variances)
         self.parameters = float((1 - penalty * spent)[spent > 0].sum())
         slots = iter(gram.slots[1:])

@@ -15,22 +15,27 @@ POWERS = {"normal": 0.0, "poisson": 1.0, "gamma": 2.0, "inverse_gaussian": 3.0}
 
 @dataclass(frozen=True)
 class Family(ABC):
+    """A distribution. Its variance is the mean to `power`, which is None for the binomial."""
+
     name: str
     power: float | None
 
     @property
     def has_dispersion(self) -> bool:
+        """Whether the dispersion is free, rather than 1."""
         return self.name not in ("poisson", "binomial")
 
     @abstractmethod
-    def variance(self, mean: Floats) -> Floats: ...
+    def variance(self, mean: Floats) -> Floats:
+        """The variance function, V."""
 
     @abstractmethod
     def variance_growth(self, mean: Floats) -> Floats:
         """The slope of log V in the mean."""
 
     @abstractmethod
-    def allows(self, mean: Floats) -> Flags: ...
+    def allows(self, mean: Floats) -> Flags:
+        """Which means lie inside the family's range."""
 
     @abstractmethod
     def kernel(self, weight: Floats, total: Floats, mean: Floats) -> Floats:
@@ -145,6 +150,7 @@ def _poisson_peak(count: Floats) -> Floats:
 
 
 def family_of(name: str, power: float | None = None) -> Family:
+    """The family of this name. Only "tweedie" needs a power."""
     if name == "binomial":
         return Binomial(name, None)
     power = POWERS.get(name, power)

@@ -20,7 +20,7 @@ from polars_cred.glm.core.objective import Estimate, Problem
 from polars_cred.glm.core.solve import last_pass, solved
 from polars_cred.glm.core.store import LocalStore
 from polars_cred.glm.core.totals import totals_of
-from polars_cred.glm.diagnostics import warn_of_soaring
+from polars_cred.glm.diagnostics import warn_of_inflated_tariff
 from polars_cred.glm.levels import Nodes
 from polars_cred.models.crossed.cross import Cross
 from polars_cred.models.crossed.spec import Spec
@@ -93,7 +93,7 @@ def _iterated(
         if scales is None:
             found, sums = last_pass(problem, found, information=False)
             assert sums.misfit is not None
-            warn_of_soaring(problem.overall.total, sums.misfit.bare)
+            warn_of_inflated_tariff(problem.overall.total, sums.misfit.bare)
     return found
 
 
