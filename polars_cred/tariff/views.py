@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Mapping
 from functools import reduce
 
@@ -15,6 +16,8 @@ from polars_cred.tariff.charge import Charge
 from polars_cred.tariff.factors import Factor
 from polars_cred.tariff.perils import Peril, factor_in, factor_names
 from polars_cred.tariff.pricing import Pricing
+
+_LARGEST_EXPONENT = 680.0  # Beyond this, a base rate at 0 would round to 0 or to infinity.
 
 
 def require_free_names(perils: Mapping[str, Peril]) -> None:
@@ -39,19 +42,26 @@ def _tables(pricing: Pricing) -> dict[str, pl.DataFrame]:
 
 def _perils(perils: Mapping[str, Peril]) -> pl.DataFrame:
     each = perils.values()
+    base_rates, origins = zip(*map(_base_rate, each), strict=True)
     columns = [
         pl.Series("peril", list(perils), pl.String),
         pl.Series("scale", [peril.scale for peril in each], pl.Float64),
-        pl.Series("base_rate", [peril.base_rate for peril in each], pl.Float64),
+        pl.Series("base_rate", base_rates, pl.Float64),
     ]
     if any(peril.loadings for peril in each):
         columns.append(pl.Series("loading", [peril.loading for peril in each], pl.Float64))
-    origins = [
-        {name: at for _, p in peril.products() for name, at in p.origins.items() if at}
-        for peril in each
-    ]
     notes = {"cover": [p.cover for p in each], "at": [origins_text(o) or None for o in origins]}
     return pl.DataFrame(columns + [pl.Series(n, v, pl.String) for n, v in notes.items() if any(v)])
+
+
+def _base_rate(peril: Peril) -> tuple[float | None, Mapping[str, float]]:
+    """And where it holds, unless that is at 0, as it is whenever the tables can say so."""
+    slopes = [s for _, p in peril.products() for s in p.slopes if any(s.origins.values())]
+    if peril.base_rate and not any(each.table.cells for each in slopes):
+        way = sum(s.table.values[0] * math.prod(-at for at in s.origins.values()) for s in slopes)
+        if abs(way) < _LARGEST_EXPONENT:
+            return peril.base_rate * math.exp(way), {}
+    return peril.base_rate, {name: at for s in slopes for name, at in s.origins.items() if at}
 
 
 def origins_text(origins: Mapping[str, float]) -> str:

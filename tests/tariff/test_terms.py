@@ -184,6 +184,16 @@ def test_a_year_is_measured_from_a_typical_value(start, powers, database):
     assert_quotes_and_steps(tariff, rows[:4])
 
 
+@pytest.mark.parametrize("start", [2010, 202400])
+def test_a_plain_trend_has_its_base_rate_at_0_if_a_number_can_hold_it(start):
+    rows, _ = trending(start, 1)
+    fit = rows.cred.fit(pc.GLM(["zone"], numeric="t", ratio="n"))
+    tariff, (intercept, *_, slope) = pc.Tariff({"all": fit}), fit.table["coefficient"]
+    perils, at = tariff.tables["perils"], 0 if start == 2010 else start + 6
+    assert ("at" in perils.columns) == bool(at)
+    assert np.log(perils["base_rate"][0]) == pytest.approx(intercept + slope * at)
+
+
 @pytest.mark.parametrize(("start", "powers"), [(2010, 2), (202400, 1)])
 def test_a_fit_that_knows_no_typical_values_has_no_base_rate(start, powers, database):
     rows, each = trending(start, powers)
