@@ -120,6 +120,8 @@ def test_a_groups_name_does_not_go_to_other_in_silence(dtype):
     for rater in fit, pc.Tariff({"all": fit}):
         with pytest.warns(pc.CredWarning, match="'first', which names a group"):
             merged.cred.rate(rater)
+    with pytest.warns(pc.CredWarning, match="'first', which names a group"):
+        rater.quote({"x": "first"})
 
 
 @pytest.mark.parametrize("level", [300, -1, 2.5])

@@ -191,3 +191,20 @@ def test_separation_through_a_levels_own_slope_names_the_level(name, beside, ori
     )
     with pytest.raises(pc.CredError, match="no finite estimate for a:t = 2:"):
         (with_far_rows(rows, origin + 1e7) if far else rows).cred.fit(model)
+
+
+@pytest.mark.parametrize(
+    ("size", "far", "event"),
+    [(2000, 999, 0), (2000, 1e6, 0), (50_000, 9999, 0), (50_000, -9999, 1)],
+)
+def test_a_far_row_against_the_trend_counts_in_a_logistic_fit(size, far, event):
+    from scipy.special import expit
+
+    random = np.random.default_rng(0)
+    x = random.integers(18, 80, size).astype(float)
+    y = (random.random(size) < expit(0.04 * x - 3)).astype(float)
+    x[0], y[0] = far, event
+    fit = pl.DataFrame({"x": x, "y": y}).cred.fit(pc.GLM(numeric="x", family="binomial", total="y"))
+    design = np.column_stack([np.ones(size), x])
+    score = design.T @ (y - expit(design @ fit.table["coefficient"].to_numpy()))
+    assert_allclose(score / np.abs(design).sum(axis=0), 0, atol=1e-9)

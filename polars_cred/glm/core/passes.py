@@ -11,7 +11,7 @@ import numpy as np
 from polars_cred.glm.core.bundles import Bundle, CodedChunk, Tables
 from polars_cred.glm.core.chunk import Chunk
 from polars_cred.glm.core.families import Family
-from polars_cred.glm.core.links import Link
+from polars_cred.glm.core.links import Link, link_of
 from polars_cred.numerics.arrays import Flags, Floats, dot, raised, sum_by
 
 # The slope of the score, as expected or as observed; or Fisher's information with the relativities
@@ -92,6 +92,12 @@ class Means:
         tariff, kernel = rows.tariff, 0.0
         if not rows.relativities:
             kernel = float(self.family.kernel(*_matching(chunk, tariff), tariff).sum())
+        if self.link.name == "logit" and np.abs(2 * tariff - 1).max(initial=0) > 1 - _VANISHED:
+            # Such a mean has lost its digits, and would hide what a far-out row's misfit costs.
+            odds = coded.means(self.values, link_of("identity"))
+            weight, total = _matching(chunk, odds)
+            kernel = -dot(total, np.logaddexp(0, -odds))
+            kernel -= dot(weight - total, np.logaddexp(0, odds))
         if len(tariff) and not self.family.allows(np.array([tariff.min(), tariff.max()])).all():
             kernel = np.nan
         curvature = rows.curvature
@@ -121,8 +127,10 @@ class Means:
             sensitivity = slope / family.variance(tariff)
             if link.multiplies and any(each.multiplier for each in self.bundles):
                 # Where a far-out value has carried a mean to the link's end, nothing moves it.
-                ends = link.mean(np.array([-np.inf, np.inf]))
-                sensitivity[(tariff <= _NEAR_END * ends[0]) | (tariff >= ends[1])] = 0
+                # But a row at the wrong end pulls as hard as ever.
+                low, high = link.mean(np.array([-np.inf, np.inf]))
+                sensitivity[(tariff <= _NEAR_END * low) & (total <= 0)] = 0
+                sensitivity[(tariff >= high) & (total >= weight)] = 0
             if relativities:
                 sensitivity = chunk.by_entry(sensitivity)
             score = score * sensitivity
