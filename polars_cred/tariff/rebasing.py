@@ -11,7 +11,7 @@ import numpy as np
 import polars as pl
 
 from polars_cred.errors import CredError, listed, warn
-from polars_cred.glm.terms.smooth import Smooth
+from polars_cred.glm.model import GLM, spec_of
 from polars_cred.numerics.arrays import Floats
 from polars_cred.options import frozen
 from polars_cred.tariff.cells import Cells
@@ -130,8 +130,9 @@ def _by_weight(factors: Mapping[str, Factor]) -> Iterator[tuple[Cells, int]]:
             (cells,) = term.table.cells.values()
             rows = term.source.table.filter(term=term.table.name)
             known = dict(zip(rows["level"].fill_null("null"), rows["weight"], strict=True))
-            given = getattr(term.source.model, "factors", ())
-            if any(isinstance(each, Smooth) and each.column == cells.column for each in given):
+            model = term.source.model
+            given = spec_of(model).terms if isinstance(model, GLM) else ()
+            if any(each.is_ordered and each.name == cells.column for each in given):
                 known.pop("null", None)  # A few nulls would outweigh each of a curve's thin bands.
             weighed.append((cells, np.array([known.get(text) or 0.0 for text in cells.texts])))
     # Rounded, so that a tie goes to the first however the weights were added up.

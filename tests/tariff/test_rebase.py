@@ -88,10 +88,11 @@ def test_a_base_that_stays_is_not_listed_as_a_change():
 
 
 @pytest.mark.filterwarnings("ignore::polars_cred.CredWarning")
-def test_the_base_of_a_curve_is_never_the_null():
+@pytest.mark.parametrize("factors", [[pc.Smooth("age")], pc.Smooth("age")])
+def test_the_base_of_a_curve_is_never_the_null(factors):
     rows = pl.DataFrame({"age": [20, 30, 40, 50, None], "claims": [9, 8, 9, 3, 20]})
     rows = rows.with_columns(exposure=pl.Series([20, 20, 30, 20, 40]))
-    tariff = pc.Tariff({"own": rows.cred.fit(pc.GLM([pc.Smooth("age")], **COUNTS))}).rebase()
+    tariff = pc.Tariff({"own": rows.cred.fit(pc.GLM(factors, **COUNTS))}).rebase()
     assert tariff.tables["perils"]["base_rate"][0] == pytest.approx(
         tariff.quote({"age": 40})["estimate"]
     )
