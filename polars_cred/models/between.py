@@ -12,12 +12,10 @@ import numpy as np
 import polars as pl
 
 from polars_cred.models.tree import Tree, at, put
-from polars_cred.numerics.arrays import Floats
+from polars_cred.numerics.arrays import ROUNDING, Floats
 from polars_cred.numerics.variances import Groups, iterative_between, likelihood_between
 
 _ROOT = pl.Struct({"between": pl.Float64, "iterations": pl.Int64, "converged": pl.Boolean})
-# A difference this small beside the mean is rounding, and must not pass for a variance.
-ROUNDING = 1e-12
 
 
 def quotient(top: pl.Expr, bottom: pl.Expr) -> pl.Expr:

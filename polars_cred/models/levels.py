@@ -11,13 +11,13 @@ import polars as pl
 from polars_cred.expressions import blend
 from polars_cred.expressions import z as credibility
 from polars_cred.models.between import (
-    ROUNDING,
     quotient,
     with_between,
     with_heckman_children,
     with_heckman_parents,
 )
 from polars_cred.models.tree import Tree, at, put
+from polars_cred.numerics.arrays import ROUNDING
 
 _WEIGHT = pl.col("weight")
 _TOTAL = pl.col("total")

@@ -15,7 +15,11 @@ from polars_cred.models.transformed import LEAST_POWER, Log, Power, Scale
 from polars_cred.models.tree import Tree, at
 from polars_cred.options import require_choice, require_number
 
-MEAN, WITHIN, BETWEEN, K, OWN = map(pl.col, ("mean", "within", "between", "k", "own"))
+MEAN = pl.col("mean")
+WITHIN = pl.col("within")
+BETWEEN = pl.col("between")
+K = pl.col("k")
+OWN = pl.col("own")
 _NO_STRETCH = 1e-9  # What rounding leaves of a stretch of 0.
 _LARGEST_LOG = 70  # No amount is e^70, or 2.5e30: such a mean was not given as a log.
 

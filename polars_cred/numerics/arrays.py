@@ -12,6 +12,8 @@ Floats = NDArray[np.float64]
 Ints = NDArray[np.signedinteger[Any]]
 Flags = NDArray[np.bool_]
 
+# A spread this small beside the values themselves is rounding, and must not pass for a variance.
+ROUNDING = 1e-12
 _BLOCK = 1 << 15  # 256 kB of numbers.
 
 

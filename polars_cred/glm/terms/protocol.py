@@ -70,10 +70,9 @@ class Term:
         self.parts: tuple[Term, ...] = (self,) * len(keys)  # The main term of each key.
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Term) and (self.option, self.columns) == (
-            other.option,
-            other.columns,
-        )
+        if not isinstance(other, Term):
+            return False
+        return (self.option, self.columns) == (other.option, other.columns)
 
     def __hash__(self) -> int:
         return hash((self.option, self.columns))

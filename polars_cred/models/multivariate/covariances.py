@@ -6,12 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from polars_cred.numerics.arrays import Floats, divide
+from polars_cred.numerics.arrays import ROUNDING, Floats, divide
 from polars_cred.numerics.matrices import floored, stacked, standardised, unit_scale
 from polars_cred.numerics.shrinkage import Collective, Evidence, Portfolio, std_errors
 
-# A spread this far below the values themselves is left by rounding.
-ROUNDING = 1e-12
 # The share of the spread that stands in for a within variance of 0.
 LEAST_NOISE = 1e-10
 # An eigenvalue this small, of matrices with a trace of 1, is a 0 but for rounding.

@@ -7,8 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from polars_cred.models.multivariate.covariances import ROUNDING
-from polars_cred.numerics.arrays import Flags, Floats, Ints, divide
+from polars_cred.numerics.arrays import ROUNDING, Flags, Floats, Ints, divide
 from polars_cred.numerics.matrices import (
     applied,
     blocks,
