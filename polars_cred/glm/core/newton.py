@@ -14,9 +14,7 @@ import numpy as np
 
 from polars_cred.numerics.arrays import Floats
 
-TOLERANCE = 1e-9  # In log rate: the last step, or the one that it foretells, must be shorter.
-_CLOSE = 1e-4  # Steps this short shrink at a steady rate, which foretells the next.
-_FASTEST = 0.005  # No better rate than this is trusted.
+TOLERANCE = 1e-9  # In log rate: the last step must be shorter.
 MOST_ROUNDS = 500  # Ordinary data needs 10 to 30.
 _LONGEST_STEP = 1.0  # In log rate, where no objective can judge a step.
 _FIRST_RADIUS = 3.0  # The same where one can. It doubles while steps of that length climb.
@@ -42,12 +40,12 @@ def newton(
     step_at: Callable[[Floats], Step], point: Floats, tolerance: float
 ) -> tuple[Floats, bool]:
     """The last point, and whether the steps had settled there."""
-    here, pace, shrinkage = step_at(point), _Pace(), 1.0
+    here, pace = step_at(point), _Pace()
     history: list[tuple[Floats, Floats]] = []
     for rounds in range(1, MOST_ROUNDS):
         if not np.isfinite(here.move).all() or pace.damping < _LEAST_DAMPING:
             break
-        if here.size * shrinkage < tolerance:
+        if here.size < tolerance:
             return point + here.move, True
         climbs = not math.isnan(here.objective)
         # The first step starts far from where the variances settle, and would mislead.
@@ -69,8 +67,6 @@ def newton(
         elif not accelerated:
             pace.adapt(overshot=not growth < 0.7 and not there.move @ here.move > 0)
         if not fell:
-            is_steady = not climbs and here.size < _CLOSE
-            shrinkage = min(max(there.size / here.size, _FASTEST), 1.0) if is_steady else 1.0
             point, here = trial, there
     return point, False
 
