@@ -24,9 +24,10 @@ class ScratchFile:
             if self._file is None:
                 # Unbuffered, so that a full disk shows here and not when the file is closed.
                 self._file = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
-            self._file.seek(start)
-            while len(unwritten):
-                unwritten = unwritten[self._file.write(unwritten) :]
+            with self._lock:  # A read would move the file's position.
+                self._file.seek(start)
+                while len(unwritten):
+                    unwritten = unwritten[self._file.write(unwritten) :]
         except OSError as error:
             raise CredError(
                 f"The rows do not fit in memory, and writing them to {tempfile.gettempdir()!r} "

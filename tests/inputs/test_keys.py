@@ -132,7 +132,8 @@ def test_an_update_never_leaves_ordered_periods_as_text():
 def test_times_in_another_zone_match_by_their_instant(kind, unit):
     day = pl.datetime(2020, 1, pl.col("state"), time_zone="Europe/Berlin")
     rows = pc.datasets.hachemeister().with_columns(day=day)
-    model = kind("day", ratio="severity", weight="claims")
+    family = {"family": "gamma"} if kind is pc.GLM else {}
+    model = kind("day", ratio="severity", weight="claims", **family)
     old, new = rows.filter(pl.col("quarter") <= 8), rows.filter(pl.col("quarter") > 8)
     in_utc = new.with_columns(pl.col("day").dt.convert_time_zone("UTC").dt.cast_time_unit(unit))
     assert_frame_equal(old.cred.fit(model).update(in_utc).table, rows.cred.fit(model).table)
