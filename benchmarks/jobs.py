@@ -33,6 +33,7 @@ def table(data: Data, method: str, **arguments: Any) -> Timed:
 
 
 def fit(data: Data, by: str) -> Timed:
+    importlib.import_module("numpy.ma")  # Polars imports it when it is first given an array.
     return lambda: pc.cred(data.scan()).fit(pc.BuhlmannStraub(by, **CLAIMS))
 
 
