@@ -56,12 +56,16 @@ def _perils(perils: Mapping[str, Peril]) -> pl.DataFrame:
 
 def _base_rate(peril: Peril) -> tuple[float | None, Mapping[str, float]]:
     """And where it holds, unless that is at 0, as it is whenever the tables can say so."""
-    slopes = [s for _, p in peril.products() for s in p.slopes if any(s.origins.values())]
-    if peril.base_rate and not any(each.table.cells for each in slopes):
-        way = sum(s.table.values[0] * math.prod(-at for at in s.origins.values()) for s in slopes)
+    products = [product for _, product in peril.products()]
+    slopes = [each for product in products for each in product.slopes]
+    origins = {name: at for each in slopes for name, at in each.origins.items() if at}
+    moves_a_factor = any(each.table.cells and any(each.origins.values()) for each in slopes)
+    if len(products) == len(peril.multiplied()) and not moves_a_factor:
+        plain = (each for each in slopes if not each.table.cells)
+        way = sum(s.table.values[0] * math.prod(-at for at in s.origins.values()) for s in plain)
         if abs(way) < _LARGEST_EXPONENT:
-            return peril.base_rate * math.exp(way), {}
-    return peril.base_rate, {name: at for s in slopes for name, at in s.origins.items() if at}
+            return peril.constant * peril.loading * math.exp(way), {}
+    return peril.base_rate, origins
 
 
 def origins_text(origins: Mapping[str, float]) -> str:
@@ -78,7 +82,7 @@ def _remote_notes(pricing: Pricing) -> Iterator[str]:
             if term.is_remote
         }
         for _, product in peril.products():
-            if not product.has_base_rate:
+            if not product.has_base_rate and _base_rate(peril)[0] is None:
                 nulls["base_rate"] = {**nulls.get("base_rate", {}), **product.origins}
         if nulls:
             columns = listed(dict.fromkeys(column for each in nulls.values() for column in each))

@@ -184,6 +184,12 @@ def test_a_year_is_measured_from_a_typical_value(start, powers, database):
     assert_quotes_and_steps(tariff, rows[:4])
 
 
+def as_first_saved(fit):
+    solved = solved_of(fit)
+    state = {name: part for name, part in solved.solution.state.items() if name != "numerics"}
+    return public_fit(replace(solved, solution=replace(solved.solution, state=state)))
+
+
 @pytest.mark.parametrize("start", [2010, 202400])
 def test_a_plain_trend_has_its_base_rate_at_0_if_a_number_can_hold_it(start):
     rows, _ = trending(start, 1)
@@ -192,15 +198,15 @@ def test_a_plain_trend_has_its_base_rate_at_0_if_a_number_can_hold_it(start):
     perils, at = tariff.tables["perils"], 0 if start == 2010 else start + 6
     assert ("at" in perils.columns) == bool(at)
     assert np.log(perils["base_rate"][0]) == pytest.approx(intercept + slope * at)
+    if not at:
+        old = pc.Tariff({"all": as_first_saved(fit)}).tables["perils"]
+        assert np.log(old["base_rate"][0]) == pytest.approx(intercept)
 
 
 @pytest.mark.parametrize(("start", "powers"), [(2010, 2), (202400, 1)])
 def test_a_fit_that_knows_no_typical_values_has_no_base_rate(start, powers, database):
     rows, each = trending(start, powers)
-    solved = solved_of(each)  # As the first release saved it.
-    state = {name: part for name, part in solved.solution.state.items() if name != "numerics"}
-    old = public_fit(replace(solved, solution=replace(solved.solution, state=state)))
-    tariff = pc.Tariff({"all": old}).rebase()
+    tariff = pc.Tariff({"all": as_first_saved(each)}).rebase()
     with pytest.warns(pc.CredWarning, match=r"'zone' and no base_rate.*\('t'.*Subtract"):
         tables = tariff.tables
     assert tables["perils"]["base_rate"][0] is None
