@@ -16,6 +16,8 @@ from polars_cred.inputs.spelling.pairs import Spellings
 from polars_cred.levels.index import Index, Levels
 from polars_cred.numerics.arrays import Ints
 
+# Polars 1 can hang for ever if a streaming query is started from a batch of another.
+QUERIES_MAY_NEST = not pl.__version__.startswith("1.")
 _SIZEABLE = 100  # So many rows are seldom all new business.
 _SIZEABLE_IF_BLANK = 2  # One quote may well lack a key.
 _MOST_REMEMBERED = 10_000  # Past this, looking new keys up costs as much as judging them again.
@@ -149,6 +151,8 @@ def _totals_row(name: str, values: pl.Series, rows: Ints, levels: Levels) -> str
 
 def _no_match(name: str, frame: pl.DataFrame | pl.LazyFrame, levels: Levels) -> str | None:
     """One batch of a sorted file may be all new, so the frame is read up to its first match."""
+    if isinstance(frame, pl.LazyFrame) and not QUERIES_MAY_NEST:
+        return None
     keys = frame.lazy().select(column(name).alias("key"))
     first = keys.head(_SIZEABLE).collect(engine="streaming").to_series()
     is_blank = _is_blank(first).all()

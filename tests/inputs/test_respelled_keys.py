@@ -11,6 +11,7 @@ import pytest
 
 import polars_cred as pc
 from polars_cred.errors import held_warnings
+from polars_cred.rating.causes import QUERIES_MAY_NEST
 from tests.portfolio import MODELS, ROWS, Case, clean_fit, rates_of, with_rows
 
 MODEL = pc.BuhlmannStraub("key", total="claims", k=1.0)
@@ -274,7 +275,7 @@ NO_MATCH = re.escape("No row matches the fit in key 'fleet'")
 @pytest.mark.parametrize("case", MODELS, ids=str)
 def test_a_sizeable_frame_in_which_no_row_matches(case):
     rows = pl.concat([ROWS] * 5).with_columns(fleet="F-" + pl.col("fleet"))
-    for given in rows, rows.lazy():
+    for given in rows, rows.lazy() if QUERIES_MAY_NEST else rows:
         with pytest.warns(pc.CredWarning, match=f"{NO_MATCH}.*'F-A'.*knows 'A'"):
             rates_of(given, clean_fit(case))
     assert said(lambda: rates_of(rows.head(20), clean_fit(case))) == []
@@ -286,6 +287,7 @@ def test_a_key_column_that_is_empty(dtype):
         pl.DataFrame({"fleet": [None] * 2}, {"fleet": dtype}).cred.rate(clean_fit(MODELS[0]))
 
 
+@pytest.mark.skipif(not QUERIES_MAY_NEST, reason="a lazy frame is judged from Polars 2 on")
 @pytest.mark.parametrize("batch", [10, 200])
 def test_a_file_in_batches_is_judged_as_a_whole(tmp_path, batch):
     def said_of(keys):
