@@ -9,6 +9,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import polars_cred as pc
+from polars_cred.rating.causes import QUERIES_MAY_NEST
 from tests.tariff.agreement import assert_quotes_and_steps
 from tests.tariff.tariffs import COUNTS, book, fit_of
 
@@ -241,7 +242,7 @@ def test_a_peril_without_a_rate_suggests_its_cover():
         ROWS.cred.rate(pc.Tariff(perils, covers={"theft": "years"}))
 
 
-@pytest.mark.parametrize("lazy", [False, True])
+@pytest.mark.parametrize("lazy", [False, True] if QUERIES_MAY_NEST else [False])
 def test_rebalance_and_explain_warn_if_no_key_matches(lazy):
     model = pc.BuhlmannStraub("zone", total="cost", weight="years", k=1)
     tariff = pc.Tariff({"own": COSTS.cred.fit(model)})
