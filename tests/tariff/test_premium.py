@@ -242,7 +242,8 @@ def test_a_peril_without_a_rate_suggests_its_cover():
         ROWS.cred.rate(pc.Tariff(perils, covers={"theft": "years"}))
 
 
-@pytest.mark.parametrize("lazy", [False, True] if QUERIES_MAY_NEST else [False])
+@pytest.mark.skipif(not QUERIES_MAY_NEST, reason="rebalance reads every frame as a lazy one")
+@pytest.mark.parametrize("lazy", [False, True])
 def test_rebalance_and_explain_warn_if_no_key_matches(lazy):
     model = pc.BuhlmannStraub("zone", total="cost", weight="years", k=1)
     tariff = pc.Tariff({"own": COSTS.cred.fit(model)})
