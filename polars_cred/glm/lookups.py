@@ -7,13 +7,13 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import polars as pl
 
-from polars_cred.errors import CredError, counted, shown, warn
+from polars_cred.errors import warn
 from polars_cred.inputs.columns import is_text
 from polars_cred.inputs.keys import key
 from polars_cred.levels.bands import BAND
 from polars_cred.levels.index import Index, Levels
 from polars_cred.numerics.arrays import Floats, Ints
-from polars_cred.rating.rater import read_numbers
+from polars_cred.rating.rater import read_numbers, require_finite
 from polars_cred.rating.tables import Axis, RatingTable
 from polars_cred.rating.unseen import UnseenKeys
 
@@ -67,12 +67,8 @@ class _AxisFinder:
 
     def _bands(self, values: pl.Series) -> Ints:
         assert self.axis.bands is not None
-        if values.dtype.is_float() and not (finite := values.is_finite()).all():
-            faulty = values.filter(~finite)
-            raise CredError(
-                f"Column {self.axis.column!r} must be a finite number to rate from, but is not "
-                f"in at least {counted(len(faulty), 'row')}, such as {shown(faulty[0])}. Mend them."
-            )
+        if values.dtype.is_float():
+            require_finite(self.axis.column, values, values.is_finite(), "number to rate from", "")
         codes = self.axis.bands.find(values)
         if values.has_nulls():
             codes[values.is_null().to_numpy()] = len(self.axis.bands)

@@ -103,12 +103,17 @@ def read_numbers(batch: pl.DataFrame, name: str, positive: bool = False) -> Floa
     """A prior or a regressor, with NaN for null. What no rate can come from is an error."""
     # Series methods would read a name such as "^a$" as a pattern.
     values = batch[name].alias("values").cast(pl.Float64)
+    wanted = f"{'positive ' * positive}number to rate from"
     sound = values.is_finite() & (values > 0) if positive else values.is_finite()
+    require_finite(name, values, sound, wanted, ", or make them null to get a null rate")
+    return np.asarray(values.to_numpy(), dtype=np.float64)
+
+
+def require_finite(name: str, values: pl.Series, sound: pl.Series, wanted: str, fix: str) -> None:
+    """Raise for the values where `sound` is false. `fix` is what else the user can do."""
     if not sound.all():
         faulty = values.filter(~sound)
         raise CredError(
-            f"Column {name!r} must be a finite{' positive' if positive else ''} number to rate "
-            f"from, but is not in at least {counted(len(faulty), 'row')}, such as "
-            f"{shown(faulty[0])}. Mend those rows, or make them null to get a null rate."
+            f"Column {name!r} must be a finite {wanted}, but is not in at least "
+            f"{counted(len(faulty), 'row')}, such as {shown(faulty[0])}. Mend those rows{fix}."
         )
-    return np.asarray(values.to_numpy(), dtype=np.float64)

@@ -8,8 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from polars_cred.errors import CredError, counted, shown, warn
+from polars_cred.errors import CredError, counted, warn
 from polars_cred.numerics.arrays import Floats
+from polars_cred.rating.rater import require_finite
 
 
 @dataclass(frozen=True)
@@ -61,14 +62,8 @@ def read_amounts(batch: pl.DataFrame, name: str, purpose: str, nullable: bool = 
     """A cover, a weight or a premium, with NaN for null if that is allowed."""
     values = batch[name].alias("values").cast(pl.Float64)
     sound = (values.is_finite() & (values >= 0)).fill_null(nullable)
-    if not sound.all():
-        faulty = values.filter(~sound)
-        fix = "make them null for new business" if nullable else "leave them out"
-        raise CredError(
-            f"Column {name!r} must be a finite number of at least 0 {purpose}, but is not in at "
-            f"least {counted(len(faulty), 'row')}, such as {shown(faulty[0])}. Mend those rows, "
-            f"or {fix}."
-        )
+    fix = ", or make them null for new business" if nullable else ", or leave them out"
+    require_finite(name, values, sound, f"number of at least 0 {purpose}", fix)
     return np.asarray(values.to_numpy(), dtype=np.float64)
 
 
