@@ -25,6 +25,14 @@ def times_numerics(values: Floats, batch: pl.DataFrame, numerics: Sequence[str])
     return values
 
 
+def group_names(axis: Axis) -> frozenset[str]:
+    """Keys that go to the level for the rest by accident, as in a frame that was merged by hand."""
+    if axis.groups is None or axis.other is None or not is_text(axis.dtype):
+        return frozenset()
+    groups = axis.groups.cast(pl.String)
+    return frozenset(groups["level"]) - {axis.other, *groups["value"]}
+
+
 class _AxisFinder:
     """From a column's values to codes of an axis's levels, or -1."""
 
@@ -37,6 +45,7 @@ class _AxisFinder:
         self.index = None if axis.bands else Index(known.alias(axis.column).to_frame())
         if axis.groups is not None:
             self._groups = np.append(self.levels.find(axis.groups["level"]), -1)
+        self._group_names = list(group_names(axis))
 
     def find(self, batch: pl.DataFrame, unseen: UnseenKeys | None) -> Ints:
         axis = self.axis
@@ -48,17 +57,13 @@ class _AxisFinder:
         codes: Ints = self._groups.take(found)
         if axis.other is not None and len(new := np.flatnonzero(found < 0)):
             takes = unseen is None or unseen.take_complement(batch, new, self.index)
-            if unseen is not None and takes:
+            if unseen is not None and takes and self._group_names:
                 self._warn_of_group_names(batch[axis.column].alias("values").gather(new))
             codes[new] = self.levels.find(pl.Series([axis.other]))[0] if takes else -1
         return codes
 
     def _warn_of_group_names(self, new: pl.Series) -> None:
-        """A frame that was merged by hand has the groups' names in place of their levels."""
-        if not is_text(new.dtype):
-            return
-        names = new.filter(pl.Series(self.levels.find(new) >= 0)).cast(pl.String)
-        if len(names := names.filter(names != self.axis.other)):
+        if len(names := new.filter(new.cast(pl.String).is_in(self._group_names))):
             warn(
                 f"Key {self.axis.column!r} has {names[0]!r}, which names a group but is none of "
                 f"its levels, so it is rated as {self.axis.other!r}. Give the raw levels, or "

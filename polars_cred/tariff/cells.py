@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
 import polars as pl
 
+from polars_cred.glm.lookups import group_names
 from polars_cred.inputs.keys import as_text, key, unify
 from polars_cred.levels.bands import Bands, as_numbers
 from polars_cred.levels.index import Levels
@@ -35,6 +36,7 @@ class Cells:
     bands: Bands | None = None
     other: int = -1
     is_plain: bool = False
+    group_names: frozenset[str] = frozenset()  # As keys, they go to `other` with a warning.
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -141,7 +143,8 @@ def cells_of(axis: Axis, levels: pl.Series) -> tuple[Cells, Ints]:
     labels = pl.concat(names).unique(maintain_order=True)
     rows, homes, others = map(Levels(labels).find, names)
     values, rest = axis.groups["value"].alias("values"), int(others[0]) if len(others) else -1
-    return Cells(axis.column, axis.dtype, labels, values, homes, other=rest), rows
+    cells = Cells(axis.column, axis.dtype, labels, values, homes, other=rest)
+    return replace(cells, group_names=group_names(axis)), rows
 
 
 def common_cells(parts: Sequence[Cells]) -> Cells:
@@ -150,9 +153,10 @@ def common_cells(parts: Sequence[Cells]) -> Cells:
     if all(_are_alike(first, each) for each in parts[1:]):
         return first
     finest = finest_cells(parts)
-    if any(each.other >= 0 for each in parts):
-        return _split(first.column, first.dtype, finest.values, finest.bands, has_other=True)
-    return finest
+    if all(each.other < 0 for each in parts):
+        return finest
+    cells = _split(first.column, first.dtype, finest.values, finest.bands, has_other=True)
+    return replace(cells, group_names=frozenset().union(*(each.group_names for each in parts)))
 
 
 def finest_cells(parts: Sequence[Cells]) -> Cells:

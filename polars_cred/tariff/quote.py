@@ -187,12 +187,11 @@ def _finder(cells: Cells) -> Callable[[Any], int]:
     edges = None if cells.bands is None else cells.edges()
     is_only_bands = edges is not None and not known
     spellings = Spellings(cells.values)
-    names = set() if cells.is_plain else set(cells.labels.drop_nulls())
 
     @lru_cache(_MOST_REMEMBERED)
     def is_new(value: str | int | None) -> bool:
         """Otherwise it is a known key, respelled, or a group's name, which `rate` warns of."""
-        if value in names or (isinstance(value, int) and abs(value) >= 2**63):
+        if value in cells.group_names or (isinstance(value, int) and abs(value) >= 2**63):
             return False
         values = pl.Series([value], dtype=dtype if value is None else None)
         suspects = spellings.worth_a_look(values, np.zeros(1, np.intp))

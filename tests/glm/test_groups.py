@@ -124,6 +124,15 @@ def test_a_groups_name_does_not_go_to_other_in_silence(dtype):
         rater.quote({"x": "first"})
 
 
+def test_a_quote_warns_of_a_groups_name_where_two_fits_group_differently():
+    rows = pl.DataFrame({"x": [*"aaabbbc"], "n": [1, 2, 3, 1, 1, 1, 5]})
+    groups = [pc.Group("x", each, min_weight=2) for each in ({"first": ["a"]}, {"second": ["b"]})]
+    fits = [rows.cred.fit(pc.GLM([group], total="n")) for group in groups]
+    for name in "first", "second":
+        with pytest.warns(pc.CredWarning, match=f"'{name}', which names a group"):
+            pc.Tariff({"all": fits}).quote({"x": name})
+
+
 @pytest.mark.parametrize("level", [300, -1, 2.5])
 def test_a_named_level_that_the_fitted_dtype_cannot_hold_keeps_its_group(level):
     rows = THIN.with_columns(x=pl.Series([1, 2, 3, 4, 5], dtype=pl.UInt8))
