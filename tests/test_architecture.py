@@ -15,9 +15,9 @@ PACKAGE = Path(polars_cred.__file__).parent
 # A part may import from the layers before its own.
 LAYERS = [
     {"errors", "progress", "suggestions"},
-    {"numerics", "options", "datasets"},
+    {"numerics", "options"},
     {"inputs"},
-    {"levels", "claims", "scatter"},
+    {"levels", "claims", "scatter", "datasets"},
     {"rating", "expressions", "thin_data", "within_checks", "impact"},
     {"protocol"},
     {"glm", "solved"},

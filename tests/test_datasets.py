@@ -136,10 +136,10 @@ def test_an_interrupted_write_leaves_no_parts(tmp_path, small_parts, monkeypatch
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"rows": 0}, "rows= takes an integer of at least 1"),
-        ({"rows": 1e6}, "rows= takes an integer"),
+        ({"rows": 0}, "rows= takes a number of at least 1"),
+        ({"rows": 1e6}, "rows= takes a whole number"),
         ({"rows": 5, "seed": -1}, "seed="),
-        ({"rows": 5, "fleets": 1_000_001}, "fleets= takes an integer from 1 to 1,000,000"),
+        ({"rows": 5, "fleets": 1_000_001}, "fleets= takes a number from 1 to 1,000,000"),
         ({"rows": 5, "models": 10}, "Each make needs a model"),
     ],
 )

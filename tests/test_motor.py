@@ -89,5 +89,5 @@ def test_parts_on_disk_hold_the_same_rows(tmp_path, limits):
 @pytest.mark.parametrize("draw", [pc.datasets.motor, pc.datasets.motor_files])
 @pytest.mark.parametrize("bad", [{"rows": 0}, {"seed": -1}, {"postcodes": 2.5}])
 def test_bad_arguments(draw, bad):
-    with pytest.raises(pc.CredError, match=f"{next(iter(bad))}= takes an integer"):
+    with pytest.raises(pc.CredError, match=f"{next(iter(bad))}= takes a (whole )?number"):
         draw(**{"rows": 5} | bad)

@@ -8,7 +8,8 @@ from typing import overload
 import polars as pl
 
 from polars_cred.datasets.country import Country
-from polars_cred.datasets.parts import MOST_LEVELS, in_parts, parts_of, require_whole
+from polars_cred.datasets.parts import MOST_LEVELS, in_parts, parts_of
+from polars_cred.inputs.usable import require_count
 
 
 @overload
@@ -96,7 +97,7 @@ def motor_files(
 
 
 def _country(rows: int, seed: int, postcodes: int) -> Country:
-    require_whole("rows", rows, least=1)
-    require_whole("seed", seed, least=0)
-    require_whole("postcodes", postcodes, least=1, most=MOST_LEVELS)
+    require_count("rows", rows, least=1)
+    require_count("seed", seed, least=0)
+    require_count("postcodes", postcodes, least=1, most=MOST_LEVELS)
     return Country(seed, postcodes)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Iterable, Iterator
-from numbers import Integral
 from pathlib import Path
 from typing import NamedTuple
 
@@ -38,14 +37,6 @@ def in_parts(
     if path is None:
         return pl.concat(parts)
     return pl.scan_parquet(_write(parts, _empty_folder(path)), glob=False)
-
-
-def require_whole(option: str, value: object, least: int, most: int | None = None) -> None:
-    """Raise unless the argument is an integer within the bounds."""
-    whole = int(value) if isinstance(value, Integral) and not isinstance(value, bool) else None
-    if whole is None or whole < least or (most is not None and whole > most):
-        bounds = f"of at least {least}" if most is None else f"from {least} to {most:,}"
-        raise CredError(f"{option}= takes an integer {bounds}, not {value!r}.")
 
 
 def _empty_folder(path: str | os.PathLike[str]) -> Path:

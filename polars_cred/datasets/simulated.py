@@ -8,8 +8,9 @@ from typing import overload
 import polars as pl
 
 from polars_cred.datasets.market import Market
-from polars_cred.datasets.parts import MOST_LEVELS, in_parts, require_whole
+from polars_cred.datasets.parts import MOST_LEVELS, in_parts
 from polars_cred.errors import CredError
+from polars_cred.inputs.usable import require_count
 
 
 @overload
@@ -82,7 +83,7 @@ def simulate(
     >>> pc.datasets.simulate(1000, path="policies").select(pl.len()).collect().item()
     1000
     """
-    require_whole("rows", rows, least=1)
+    require_count("rows", rows, least=1)
     return in_parts(_market(seed, makes, models, postcodes, fleets).policies, rows, path)
 
 
@@ -115,10 +116,10 @@ def truth(
 
 
 def _market(seed: int, makes: int, models: int, postcodes: int, fleets: int) -> Market:
-    require_whole("seed", seed, least=0)
+    require_count("seed", seed, least=0)
     counts = {"makes": makes, "models": models, "postcodes": postcodes, "fleets": fleets}
     for option, count in counts.items():
-        require_whole(option, count, least=1, most=MOST_LEVELS)
+        require_count(option, count, least=1, most=MOST_LEVELS)
     if models < makes:
         raise CredError(f"Each make needs a model, but models={models} is below makes={makes}.")
     return Market(seed, makes, models, postcodes, fleets)

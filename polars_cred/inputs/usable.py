@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterator
+from operator import index
+from typing import SupportsIndex
 
 import polars as pl
 
@@ -60,12 +62,15 @@ def require_weight(rows: int, used: int) -> None:
         raise CredError(f"There are no rows to judge: {found}. Check the filters and joins before.")
 
 
-def require_count(option: str, value: object, least: int, most: int, also: str = "") -> None:
+def require_count(
+    option: str, value: object, least: int, most: int | None = None, also: str = ""
+) -> None:
     """Raise unless the argument is a whole number within the bounds."""
-    if not hasattr(value, "__index__") or isinstance(value, bool):
+    if not isinstance(value, SupportsIndex) or isinstance(value, bool):
         raise CredError(f"{option}= takes a whole number{also}, not {value!r}.")
-    if not least <= value.__index__() <= most:
-        raise CredError(f"{option}= takes a number from {least} to {most:,}, not {value!r}.")
+    if index(value) < least or (most is not None and index(value) > most):
+        bounds = f"of at least {least}" if most is None else f"from {least} to {most:,}"
+        raise CredError(f"{option}= takes a number {bounds}, not {value!r}.")
 
 
 def unused_name(stem: str, taken: Collection[str]) -> str:
