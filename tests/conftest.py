@@ -38,7 +38,7 @@ LIMITS = {
     "drift_block_groups": "models.drift.kalman.BLOCK_GROUPS",
     "scale_frequencies": "models.bonus_malus.MOST_FREQUENCIES",
     "spool_bytes": "validation.spool.MEMORY_BYTES",
-    "array_spool_bytes": "validation.array_spool.MEMORY_BYTES",
+    "array_spool_bytes": "storage.array_spool.MEMORY_BYTES",
     "sorted_in_memory": "validation.sorting.BLOCKS_IN_MEMORY",
     "spark_batch_rows": "spark.columns._GATHERED_ROWS",
     "spark_partition_rows": "spark.store._PARTITION_ROWS",
@@ -57,7 +57,6 @@ LIMITS = {
     "summed_cells": "glm.accumulator.MOST_CELLS",
     "rows_summed_at_once": "glm.accumulator._ROWS_PER_ENTERING",
     "glm_rounds": "glm.core.newton.MOST_ROUNDS",
-    "rebalance_bytes": "tariff.balance.MEMORY_BYTES",
     "cells_in_a_grid": "tariff.coded.MOST_IN_A_GRID",
     "sqlite_joins": "tariff.sql.MOST_SQLITE_JOINS",
 }

@@ -1,1 +1,1 @@
-"""The saved file: a zip of one JSON manifest and Parquet tables."""
+"""What goes to disk: the saved file, a zip of JSON and Parquet, and arrays that wait there."""

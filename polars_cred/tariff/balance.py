@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping
+from contextlib import closing
 from dataclasses import replace
-from tempfile import SpooledTemporaryFile
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -18,12 +18,12 @@ from polars_cred.inputs.source import LocalSource, column
 from polars_cred.numerics.arrays import Floats
 from polars_cred.rating.rater import check_ratable, columns_read
 from polars_cred.rating.unseen import UnseenKeys
+from polars_cred.storage.array_spool import ArraySpool
 from polars_cred.tariff.charge import Charge, read_amounts
 from polars_cred.tariff.perils import named
 from polars_cred.tariff.pricing import Pricing
 from polars_cred.tariff.rater import TariffRater
 
-MEMORY_BYTES = 1 << 28  # Past this, the rows' premiums wait in a temporary file.
 _ROUNDING = 1e-13  # Totals that are this close, relatively, count as equal.
 _WIDENINGS = 100  # Each multiplies the largest scale to try by 4.
 
@@ -45,8 +45,8 @@ def rebalanced(
     charge = Charge() if isinstance(target, Mapping) else pricing.charge
     before = dict.fromkeys(chosen, 0.0)
     perils, records = dict(pricing.perils), list[dict[str, Any]]()
-    with SpooledTemporaryFile(MEMORY_BYTES) as file:
-        book = _Book(file, charge)
+    with closing(ArraySpool()) as spool:
+        book = _Book(spool, charge)
         for batch, weights, rates in _rated(TariffRater(chosen, charge), source, weight, unseen):
             for name, each in zip(chosen, rates, strict=True):
                 before[name] += _total(name, each, weights)
@@ -107,9 +107,9 @@ class _Book:
     A row pays a fixed amount, and a multiple of the scale that is held between two bounds.
     """
 
-    def __init__(self, file: IO[bytes], charge: Charge) -> None:
-        self._file, self._charge = file, charge
-        self._blocks, self._fixed, self._most = 0, 0.0, 0.0
+    def __init__(self, spool: ArraySpool, charge: Charge) -> None:
+        self._spool, self._charge = spool, charge
+        self._fixed, self._most = 0.0, 0.0
 
     def add(self, batch: pl.DataFrame, weights: Floats, rates: Floats) -> None:
         charge = self._charge
@@ -117,16 +117,16 @@ class _Book:
         if charge.minimum is not None:
             least = np.clip(charge.minimum, least, most)
         fixed = charge.fixed / (1 - charge.share)
-        block = np.array([rates / (1 - charge.share), least - fixed, most - fixed]) * weights
-        np.save(self._file, block)
-        self._blocks += 1
+        scaled, least, most = (
+            each * weights for each in (rates / (1 - charge.share), least - fixed, most - fixed)
+        )
+        self._spool.add({"scaled": scaled, "least": least, "most": most})
         self._fixed += fixed * float(weights.sum())
-        self._most += float(np.where(rates > 0, block[2], np.clip(0, block[1], block[2])).sum())
+        self._most += float(np.where(rates > 0, most, np.clip(0, least, most)).sum())
 
     def total(self, scale: float) -> float:
-        self._file.seek(0)
-        blocks = (np.load(self._file) for _ in range(self._blocks))
-        return self._fixed + math.fsum(np.clip(b[0] * scale, b[1], b[2]).sum() for b in blocks)
+        paid = (np.clip(b["scaled"] * scale, b["least"], b["most"]).sum() for b in self._spool)
+        return self._fixed + math.fsum(paid)
 
     def scale_for(self, target: float) -> float:
         from scipy.optimize import brentq

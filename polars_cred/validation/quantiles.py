@@ -14,7 +14,7 @@ import polars as pl
 
 from polars_cred.levels.codes import IntegerCodes
 from polars_cred.numerics.arrays import Flags, Floats, Ints, sum_by
-from polars_cred.validation.array_spool import ArraySpool
+from polars_cred.storage.array_spool import ArraySpool
 
 # A bucket is a Float32 less this many bits: a ten-thousandth wide, and one of 4 million at most.
 _DROPPED_BITS = 10

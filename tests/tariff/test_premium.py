@@ -1,6 +1,9 @@
 """Loadings, covers, priors, the last steps and rebalancing, against figures worked out by hand."""
 
+import errno
+import io
 import json
+import tempfile
 import zipfile
 
 import numpy as np
@@ -94,12 +97,30 @@ def test_rebalancing_meets_its_target_in_what_is_charged(target):
 
 
 def test_rebalancing_streams(limits):
-    limits(batch_rows=500, rebalance_bytes=10_000)
+    limits(batch_rows=500, array_spool_bytes=10_000)
     tariff = pc.Tariff({"all": [fit_of("nested"), 10]}, covers={"all": "share"})
     tariff = tariff.gross_up(minimum=0.5).limit_change("current", down=0.5, up=2)
     balanced = tariff.rebalance(book().lazy(), 90_000, weight="exposure")
     total = book().cred.rate(balanced)["estimate"].dot(book()["exposure"])
     assert total == pytest.approx(90_000, rel=1e-12)
+
+
+def test_a_batch_without_weight_may_wait_on_disk(limits):
+    limits(batch_rows=1, least_batch_rows=1, array_spool_bytes=0)
+    rows = ROWS.with_columns(years=pl.Series([3, 0, 1]))
+    balanced = TARIFF.gross_up(fixed=7).rebalance(rows.lazy(), 1000, weight="years")
+    assert rows.cred.rate(balanced)["estimate"].dot(rows["years"]) == pytest.approx(1000)
+
+
+def test_a_full_disk_is_a_clear_error(limits, monkeypatch):
+    class FullDisk(io.BytesIO):
+        def write(self, content):
+            raise OSError(errno.ENOSPC, "No space left on device")
+
+    limits(array_spool_bytes=0)
+    monkeypatch.setattr(tempfile, "TemporaryFile", lambda **options: FullDisk())
+    with pytest.raises(pc.CredError, match=r"No space left on device.*TMPDIR"):
+        TARIFF.gross_up(fixed=7).rebalance(ROWS, 1000)
 
 
 def test_a_target_out_of_reach_says_what_is_in_reach():
