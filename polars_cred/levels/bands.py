@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
@@ -29,11 +30,24 @@ class Bands:
         """The edges rise, and are Float64, Date or Datetime. `column` is the dtype they are for."""
         self.edges = edges.alias("edges")
         self.dtype = pl.Float32() if column == pl.Float32 else edges.dtype
-        exact = as_numbers(edges)
+        self._single_search = _Search(as_numbers(self.starts(single=True)))
+        self._search = self._single_search if column == pl.Float32 else _Search(as_numbers(edges))
+
+    def starts(self, single: bool = False) -> pl.Series:
+        """The edges to compare with, for values of the column's dtype or in `single` precision."""
+        edges = self.edges
+        if edges.dtype != pl.Float64 or not (single or self.dtype == pl.Float32):
+            return edges
         # The Float32 0.7 lies below the Float64 0.7, and yet belongs to the band that starts there.
-        with np.errstate(over="ignore"):
-            self._single_search = _Search(np.minimum(exact, exact.astype(np.float32)))
-        self._search = self._single_search if column == pl.Float32 else _Search(exact)
+        return pl.Series("edges", np.minimum(edges.to_numpy(), edges.cast(pl.Float32).to_numpy()))
+
+    @classmethod
+    def finest(cls, parts: Sequence[Bands]) -> Bands:
+        """Bands that each lie within a band of every part."""
+        is_single = all(each.dtype == pl.Float32 for each in parts)
+        edges = [(each.edges if is_single else each.starts()).to_frame() for each in parts]
+        every = pl.concat(edges, how="vertical_relaxed").to_series().unique().sort()
+        return cls(every, pl.Float32() if is_single else None)
 
     def saved(self) -> pl.DataFrame:
         """The edges, beside nulls that keep the dtype."""

@@ -126,11 +126,9 @@ class TariffPlot:
 
 def _edges(fitted: Sequence[Effects]) -> Bands | None:
     """The bands that all these terms' edges make together, if they have any of one kind."""
-    bands = [each.bands for each in fitted]
-    edges = [each.edges for each in bands if each is not None]
-    if not edges or len(edges) < len(bands) or len({each.dtype for each in edges}) > 1:
-        return None
-    return Bands(pl.concat(edges).unique().sort())
+    bands = [each.bands for each in fitted if each.bands is not None]
+    is_one_kind = len({each.edges.dtype for each in bands}) == 1
+    return Bands.finest(bands) if is_one_kind and len(bands) == len(fitted) else None
 
 
 def _coloured(perils: _ByPeril, hues: Mapping[str, str]) -> Iterator[tuple[Any, pl.DataFrame]]:

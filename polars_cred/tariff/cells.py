@@ -100,14 +100,6 @@ class Cells:
             return (edges.head(1).to_physical() - 1).cast(edges.dtype)
         return edges.head(1) - edges.head(1).abs() * 1e-6 - 1e-6 if len(edges) else pl.Series([0.0])
 
-    def edges(self, single: bool = False) -> list[Any]:
-        """Where the bands start, for values of the fit's dtype or in `single` precision."""
-        edges = pl.Series([]) if self.bands is None else self.bands.edges
-        if (single or self.dtype == pl.Float32) and edges.dtype == pl.Float64:
-            # The Float32 0.7 lies below the Float64 0.7, yet belongs to the band that starts there.
-            edges = pl.Series(np.minimum(edges.to_numpy(), edges.cast(pl.Float32).to_numpy()))
-        return edges.to_list()
-
     def spellings(self) -> list[tuple[Any, int]]:
         """Each listed value but null as Python holds it, with its cell."""
         values, homes = self.values, self.homes.tolist()
@@ -168,15 +160,13 @@ def finest_cells(parts: Sequence[Cells]) -> Cells:
     frames = frames or [first.values.alias(key(name)).to_frame()]
     values = reduce(lambda left, right: pl.concat(unify(left, right, [name])), frames).to_series()
     plain = _plain_cells(name, values)
-    edges = [each.bands.edges.to_frame() for each in parts if each.bands is not None]
-    if not edges:
-        return plain
-    bands = Bands(pl.concat(edges, how="vertical_relaxed").to_series().unique().sort(), first.dtype)
-    return _split(name, first.dtype, plain.values, bands, has_other=False)
+    if bands := [each.bands for each in parts if each.bands is not None]:
+        return _split(name, first.dtype, plain.values, Bands.finest(bands), has_other=False)
+    return plain
 
 
 def _are_alike(first: Cells, second: Cells) -> bool:
-    edges = [() if c.bands is None else as_numbers(c.bands.edges) for c in (first, second)]
+    edges = [() if c.bands is None else as_numbers(c.bands.starts()) for c in (first, second)]
     return (
         (first.is_plain, first.other, first.dtype) == (second.is_plain, second.other, second.dtype)
         and first.labels.equals(second.labels)

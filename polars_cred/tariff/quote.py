@@ -184,7 +184,7 @@ def _finder(cells: Cells) -> Callable[[Any], int]:
     types: set[type] = {str if is_text(dtype) else dtype.to_python(), type(None)}
     if dtype.is_float() or (dtype.is_numeric() and cells.bands is not None):
         types |= {int, float}
-    edges = None if cells.bands is None else cells.edges()
+    edges = None if cells.bands is None else cells.bands.starts().to_list()
     is_only_bands = edges is not None and not known
     spellings = Spellings(cells.values)
 

@@ -125,9 +125,10 @@ class SideBySide:
         examples = {n: self.cells[n].example(int(c[level])) for n, c in self.levels.codes.items()}
         values = {name: each[0] for name, each in examples.items() if len(each)}
         for name, value in values.items():
-            cells = self.cells[name]
-            if cells.edges() and not self.levels.codes[name][level] and isinstance(value, float):
-                values[name] = _just_under(cells)
+            bands = self.cells[name].bands
+            is_first = not self.levels.codes[name][level]
+            if bands is not None and len(bands) > 1 and is_first and isinstance(value, float):
+                values[name] = _just_under(bands.edges[0])
         return values
 
 
@@ -154,10 +155,8 @@ def side_by_side(perils: Mapping[str, Peril]) -> Iterator[SideBySide]:
     return iter(sorted(pages.values(), key=lambda page: not page.is_relative))
 
 
-def _just_under(cells: Cells) -> float:
+def _just_under(edge: float) -> float:
     """The first edge less one in its last digit, such as 0.5 for 0.51, and 24 for 25."""
-    assert cells.bands is not None
-    edge = cells.bands.edges[0]
     digits = len(np.format_float_positional(edge).partition(".")[2])
     return float(round(edge - 10.0**-digits, digits))
 

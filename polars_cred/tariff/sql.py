@@ -185,8 +185,9 @@ class _Query:
         """The number of a row's cell."""
         cell = integer(cells.other)
         if cells.bands is not None:
-            cell = self._band(cells, cells.edges(), 0)
-            if not self._dialect.is_sqlite and (single := cells.edges(True)) != cells.edges():
+            edges, single = (cells.bands.starts(each).to_list() for each in (False, True))
+            cell = self._band(cells, edges, 0)
+            if not self._dialect.is_sqlite and single != edges:
                 is_single = self._dialect.is_single(self._column(cells.column))
                 cell = when(is_single, self._band(cells, single, 0), cell)
         if listed := self._listed(cells):

@@ -225,3 +225,18 @@ def test_keys_names_and_sizes_on_spark(spark):
         check_edges(spark, values)
     check_names(spark)
     check_many_levels(spark)
+
+
+@pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.parametrize("dtype", [pl.Float32, pl.Float64])
+def test_fits_of_single_and_double_precision_keep_their_own_edges(database, order, dtype):
+    single = pl.DataFrame({"x": pl.Series([0.5, 0.7, 0.9], dtype=pl.Float32), "n": [1, 5, 7]})
+    model = pc.GLM([pc.Band("x", [0.7])], total="n")
+    fits = [single.cast({"x": each}).cred.fit(model) for each in (pl.Float32, pl.Float64)][::order]
+    rows = single.cast({"x": pl.Float64 if database.dialect == "sqlite" else dtype})
+    a, b = (rows.cred.rate(fit)["estimate"] for fit in fits)
+    for perils, premiums in ({"a": fits[0], "b": fits[1]}, a + b), ({"both": fits}, a * b):
+        tariff, expected = pc.Tariff(perils), [{"estimate": each} for each in premiums]
+        assert_charges(rows.cred.rate(tariff).to_dicts(), expected)
+        assert_charges(database(tariff, rows), expected)
+        assert_quotes_and_steps(tariff, rows.cast({"x": pl.Float64}))
