@@ -153,8 +153,11 @@ def _relativity_axis(field: str) -> Any:
 def _by_level(
     name: str, perils: _ByPeril, hues: Mapping[str, str], fitted: Sequence[Effects], top: int | None
 ) -> LayerChart:
-    levels = pl.concat(perils.values()).select("level").unique(maintain_order=True)
-    weights = fitted[0].rows if fitted else levels.with_columns(weight=pl.lit(None, pl.Float64))
+    # Where one fit bands a column and another takes it plain, the bands have no relativity.
+    levels = pl.concat(perils.values()).drop_nulls("value").select("level")
+    levels = levels.unique(maintain_order=True)
+    weighed = max(fitted, key=lambda each: levels.join(each.rows, "level").height, default=None)
+    weights = weighed.rows if weighed else levels.with_columns(weight=pl.lit(None, pl.Float64))
 
     def beside(rows: pl.DataFrame, *fields: str) -> pl.DataFrame:
         rows = rows.select("level", *fields).unique("level", keep="first")
@@ -175,9 +178,9 @@ def _by_level(
         layers.append(after.mark_circle(size=60, opacity=1))
     if any(map(_is_changed, shown.values())):
         notes.append(f"Hollow: {_AS_FITTED}")
-    if fitted:
+    if weighed:
         bars = parts.drawn(levels).encode(x=x)
-        chart = parts.over_weight_bars(bars, layers, levels, fitted[0].weight)
+        chart = parts.over_weight_bars(bars, layers, levels, weighed.weight)
     else:
         chart = parts.layered(*layers)
     return parts.finished(chart, f"Relativities: {name}", notes, parts.width_for(levels))

@@ -3,7 +3,7 @@ import pytest
 
 import polars_cred as pc
 from tests.fits import COUNTS, fit_of, policies
-from tests.plot.charts import texts
+from tests.plot.charts import data_with, texts
 
 PERIL = 'own "damage" </script>\\'
 
@@ -39,6 +39,16 @@ def test_the_heaviest_levels_of_a_modifier():
     model = pc.BuhlmannStraub("model", prior="true_frequency", k=50, **COUNTS)
     tariff = pc.Tariff({"all": policies().cred.fit(model)})
     assert "The 3 heaviest of 50 levels" in tariff.plot.relativities(top=3).title.subtitle[0]
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_column_that_is_plain_in_one_fit_and_banded_in_another(order):
+    rows = pl.DataFrame({"bonus": [1, 2, 3, 4], "n": [1, 2, 3, 5], "years": [9, 8, 7, 6]})
+    plain = rows.cred.fit(pc.GLM(["bonus"], total="n", weight="years"))
+    banded = rows.cred.fit(pc.GLM([pc.Band("bonus", [3])], total="n"))
+    chart = pc.Tariff({"all": [plain, banded][::order]}).plot.relativities()
+    assert "< 3" not in texts(chart)
+    assert data_with(chart, "weight").rows() == [("1", 9), ("2", 8), ("3", 7), ("4", 6)]
 
 
 def test_mistakes_are_named(tariff):
