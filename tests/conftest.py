@@ -57,6 +57,7 @@ LIMITS = {
     "summed_cells": "glm.accumulator.MOST_CELLS",
     "rows_summed_at_once": "glm.accumulator._ROWS_PER_ENTERING",
     "glm_rounds": "glm.core.newton.MOST_ROUNDS",
+    "loaded_bytes": "storage.archive.TABLE_BYTES",
     "cells_in_a_grid": "tariff.coded.MOST_IN_A_GRID",
     "sqlite_joins": "tariff.sql.MOST_SQLITE_JOINS",
 }

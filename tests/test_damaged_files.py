@@ -1,5 +1,6 @@
 """`load` refuses a file that would cost too much to open, or that would fail later."""
 
+import io
 import json
 import struct
 import tracemalloc
@@ -8,6 +9,7 @@ from copy import deepcopy
 from functools import reduce
 from operator import getitem
 
+import polars as pl
 import pytest
 
 import polars_cred as pc
@@ -45,6 +47,30 @@ def test_an_oversized_member_is_never_unpacked(path, member, honest):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < size / 10
+
+
+@pytest.mark.parametrize("kind", ["many rows", "long text"])
+def test_a_table_that_would_fill_the_memory_is_never_read(path, kind, limits, monkeypatch):
+    limits(loaded_bytes=0)
+    values = pl.repeat(True, 10_000_000) if kind == "many rows" else pl.lit("a" * 50_000_000)
+    pl.select(values).write_parquet(parquet := io.BytesIO(), statistics=False)
+    write(path, members_of(clean_fit(MODELS[0]), path) | {"tables/0.parquet": parquet.getvalue()})
+    monkeypatch.delattr(pl, "read_parquet")
+    with pytest.raises(pc.CredError, match="past the limit"):
+        pc.load(path)
+
+
+def test_a_fit_whose_tables_shrink_a_thousandfold_still_opens(path, limits):
+    limits(loaded_bytes=0)
+    rows = pl.DataFrame({"group": ["a" * 20_000_000, "b"], "claims": [1, 2]})
+    rows.cred.fit(pc.BuhlmannStraub("group", total="claims", k=1)).save(path)
+    assert pc.load(path).table["group"].equals(rows["group"])
+
+
+def test_a_key_that_arrow_cannot_hold_opens(path):
+    rows = pl.DataFrame({"group": pl.Series([1, 2**100], dtype=pl.Int128), "claims": [1, 2]})
+    rows.cred.fit(pc.BuhlmannStraub("group", total="claims", k=1)).save(path)
+    assert pc.load(path).table["group"].equals(rows["group"])
 
 
 def test_a_file_may_be_zipped_anew_by_deflate_alone(path):

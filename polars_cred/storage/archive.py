@@ -21,6 +21,9 @@ _MANIFEST = "manifest.json"
 _TABLES = "tables/"
 _MANIFEST_LIMIT = 16 << 20  # bytes; it is parsed whole
 _MOST_INFLATION = 10  # Parquet is packed already, so zipping a file anew gains little
+TABLE_BYTES = 1 << 30  # Any file may ask for this much memory, however small it is.
+_MOST_PARQUET_INFLATION = 1000  # Sums that are all alike pack to about a 500th.
+_VALUE_BYTES = 8  # In memory. Parquet's own "uncompressed" sizes count a run of values as one.
 _DAMAGE = (
     *(zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError),
     *(LookupError, TypeError, ValueError, AttributeError, ArithmeticError, AssertionError),
@@ -49,9 +52,16 @@ def write(path: PathLike, kind: str, contents: Mapping[str, Any], version: int =
     with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
         archive.writestr(_MANIFEST, manifest, zipfile.ZIP_DEFLATED)
         for name, table in tables.items():
-            parquet = io.BytesIO()
-            table.write_parquet(parquet)
-            archive.writestr(name, parquet.getvalue())
+            archive.writestr(name, _parquet(table))
+
+
+def _parquet(table: pl.DataFrame) -> bytes:
+    """Uncompressed, if it would otherwise shrink so far that `read` might refuse it."""
+    size = table.estimated_size() + _VALUE_BYTES * table.height * table.width
+    table.write_parquet(parquet := io.BytesIO())
+    if size > _MOST_PARQUET_INFLATION * parquet.tell():
+        table.write_parquet(parquet := io.BytesIO(), compression="uncompressed")
+    return parquet.getvalue()
 
 
 def read(path: PathLike, builders: Mapping[str, Callable[[Any], SavedT]]) -> SavedT:
@@ -69,8 +79,8 @@ def read(path: PathLike, builders: Mapping[str, Callable[[Any], SavedT]]) -> Sav
                 if not isinstance(manifest, dict) or manifest.get("format") != FORMAT:
                     raise foreign
                 _require_known(manifest, builders, name)
-                _require_modest(archive, as_path(path).stat().st_size, name)
-                return builders[manifest["kind"]](_contents(archive, manifest))
+                tables = _tables(archive, as_path(path).stat().st_size, name)
+                return builders[manifest["kind"]](_contents(tables, manifest))
         except CredError:
             raise
         except _DAMAGE as error:
@@ -94,16 +104,33 @@ def _require_known(manifest: Mapping[str, Any], kinds: Collection[str], name: st
     raise CredError(f"{name} is newer than this polars-cred: {why}. Upgrade to open it.")
 
 
-def _require_modest(archive: zipfile.ZipFile, size: int, name: str) -> None:
-    """Judge by the zip's own list of sizes, which `_member` holds each member to."""
-    inflated = sum(
-        each.file_size for each in archive.infolist() if each.filename.startswith(_TABLES)
-    )
-    if inflated > _MANIFEST_LIMIT + _MOST_INFLATION * size:
-        raise CredError(
-            f"{name} has {size:,} bytes, but its tables would unpack to {inflated:,}. That is past "
-            "the limit, so .save() did not write it."
-        )
+def _tables(archive: zipfile.ZipFile, size: int, name: str) -> dict[str, bytes]:
+    """The Parquet members, unless the zip's list of sizes, or their own, is out of proportion."""
+
+    def require_modest(inflated: int, most: int) -> None:
+        if inflated > most:
+            raise CredError(
+                f"{name} has {size:,} bytes, but its tables would unpack to {inflated:,}. That is "
+                "past the limit, so .save() did not write it."
+            )
+
+    names = {each for each in archive.namelist() if each.startswith(_TABLES)} - {_TABLES}
+    unzipped = sum(archive.getinfo(each).file_size for each in names)
+    require_modest(unzipped, _MANIFEST_LIMIT + _MOST_INFLATION * size)
+    tables = {each: _member(archive, each) for each in names}
+    in_memory = sum(map(_size_in_memory, tables.values()))
+    require_modest(in_memory, TABLE_BYTES + _MOST_PARQUET_INFLATION * size)
+    return tables
+
+
+def _size_in_memory(parquet: bytes) -> int:
+    from pyarrow.parquet import read_metadata
+
+    # Arrow is kept from the schema that Polars adds, since it refuses an Int128 there.
+    metadata = read_metadata(io.BytesIO(parquet.replace(b"ARROW:schema", b"ARROW:hidden")))
+    groups = map(metadata.row_group, range(metadata.num_row_groups))
+    columns = (group.column(at) for group in groups for at in range(group.num_columns))
+    return sum(max(c.total_uncompressed_size, _VALUE_BYTES * c.num_values, 0) for c in columns)
 
 
 def _member(archive: zipfile.ZipFile, name: str) -> bytes:
@@ -115,15 +142,13 @@ def _member(archive: zipfile.ZipFile, name: str) -> bytes:
         return member.read(listed.file_size + 1)  # Reading to the end tests the checksum.
 
 
-def _contents(archive: zipfile.ZipFile, manifest: Mapping[str, Any]) -> Any:
+def _contents(unread: dict[str, bytes], manifest: Mapping[str, Any]) -> Any:
     """`write` lists each table once, so a table that is left over shows a gap in the manifest."""
-    unread = {name for name in archive.namelist() if name.startswith(_TABLES)} - {_TABLES}
 
     def get_table(name: str) -> pl.DataFrame:
         if name not in unread:
             raise ValueError(f"the table {name} is missing, or is listed twice")
-        unread.remove(name)
-        return pl.read_parquet(_member(archive, name))
+        return pl.read_parquet(unread.pop(name))
 
     contents = decode(manifest["contents"], get_table)
     if unread:
