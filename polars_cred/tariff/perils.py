@@ -6,6 +6,7 @@ import math
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 from polars_cred.errors import CredError, listed
 from polars_cred.fit import Fit
@@ -14,6 +15,8 @@ from polars_cred.tariff.factors import Factor
 from polars_cred.tariff.gazetteer import Places, gazetteers_of
 from polars_cred.tariff.parts import Part, Parts, parts_of, require_used
 from polars_cred.tariff.terms import Product, Term, has_relativities
+
+_LONGEST_WAY = 680.0  # In logs. Beyond this, a base rate at 0 would round to 0 or to infinity.
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +65,16 @@ class Peril:
         """The same with the loadings, if every fit is such a product."""
         sound = [product for _, product in self.products() if product.has_base_rate]
         return self.constant * self.loading if len(sound) == len(self.multiplied()) else None
+
+    @cached_property
+    def stated_base_rate(self) -> tuple[float | None, Mapping[str, float]]:
+        """That of the tables, and where it holds unless that is at 0, as it is when it can be."""
+        products = [product for _, product in self.products()]
+        ways = [each.to_zero for each in products if each.to_zero is not None]
+        if len(ways) == len(self.multiplied()) and abs(sum(ways)) < _LONGEST_WAY:
+            return self.constant * self.loading * math.exp(sum(ways)), {}
+        origins = (item for each in products for item in each.origins.items())
+        return self.base_rate, {name: at for name, at in origins if at}
 
 
 def perils_of(

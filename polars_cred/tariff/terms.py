@@ -72,6 +72,9 @@ class Product:
     terms: tuple[Term, ...]
     slopes: tuple[Slope, ...] = ()
     has_base_rate: bool = True  # Otherwise the intercept is remote, and stands among the slopes.
+    # The log of what takes the constant to where the numeric columns are 0. None if the terms
+    # would have to move too.
+    to_zero: float | None = 0.0
 
     @property
     def origins(self) -> dict[str, float]:
@@ -148,8 +151,9 @@ def _hierarchy(fit: Fit) -> Table:
 
 @np.errstate(over="ignore")
 def _of_glm(fit: Fit, tables: Sequence[RatingTable]) -> Product:
+    (intercept,) = (t.levels["coefficient"][0] for t in tables if not (t.axes or t.numerics))
     tables, origins = measured_from_origins(tables)
-    constant, terms, slopes, has_base_rate = 1.0, [], [], True
+    log_constant, terms, slopes, has_base_rate = 0.0, [], [], True
     for each in tables:
         # A plain level without a rate is as good as unseen, but a band keeps its place.
         is_kept = each.has_complement or any(axis.bands for axis in each.axes)
@@ -164,11 +168,13 @@ def _of_glm(fit: Fit, tables: Sequence[RatingTable]) -> Product:
             slopes.append(Slope(table, {name: origins[name] for name in each.numerics}))
             has_base_rate &= bool(each.axes or each.numerics)
         elif not each.axes:
-            constant *= math.exp(logs[0])
+            log_constant = logs[0]
         if each.axes and not each.numerics:
             table = replace(table, values=np.exp(table.values))
             terms.append(Term(table, not each.has_complement, each.surface, varies, remote, fit))
-    return Product(constant, tuple(terms), tuple(slopes), has_base_rate)
+    moves_a_term = any(each.table.cells and any(each.origins.values()) for each in slopes)
+    to_zero = None if moves_a_term else intercept - log_constant
+    return Product(math.exp(log_constant), tuple(terms), tuple(slopes), has_base_rate, to_zero)
 
 
 def _with_places(table: RatingTable, gazetteers: Mapping[Map, Gazetteer]) -> RatingTable:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator, Mapping
 from functools import reduce
 
@@ -16,8 +15,6 @@ from polars_cred.tariff.charge import Charge
 from polars_cred.tariff.factors import Factor
 from polars_cred.tariff.perils import Peril, factor_in, factor_names
 from polars_cred.tariff.pricing import Pricing
-
-_LARGEST_EXPONENT = 680.0  # Beyond this, a base rate at 0 would round to 0 or to infinity.
 
 
 def require_free_names(perils: Mapping[str, Peril]) -> None:
@@ -42,7 +39,7 @@ def _tables(pricing: Pricing) -> dict[str, pl.DataFrame]:
 
 def _perils(perils: Mapping[str, Peril]) -> pl.DataFrame:
     each = perils.values()
-    base_rates, origins = zip(*map(_base_rate, each), strict=True)
+    base_rates, origins = zip(*(peril.stated_base_rate for peril in each), strict=True)
     columns = [
         pl.Series("peril", list(perils), pl.String),
         pl.Series("scale", [peril.scale for peril in each], pl.Float64),
@@ -52,20 +49,6 @@ def _perils(perils: Mapping[str, Peril]) -> pl.DataFrame:
         columns.append(pl.Series("loading", [peril.loading for peril in each], pl.Float64))
     notes = {"cover": [p.cover for p in each], "at": [origins_text(o) or None for o in origins]}
     return pl.DataFrame(columns + [pl.Series(n, v, pl.String) for n, v in notes.items() if any(v)])
-
-
-def _base_rate(peril: Peril) -> tuple[float | None, Mapping[str, float]]:
-    """And where it holds, unless that is at 0, as it is whenever the tables can say so."""
-    products = [product for _, product in peril.products()]
-    slopes = [each for product in products for each in product.slopes]
-    origins = {name: at for each in slopes for name, at in each.origins.items() if at}
-    moves_a_factor = any(each.table.cells and any(each.origins.values()) for each in slopes)
-    if len(products) == len(peril.multiplied()) and not moves_a_factor:
-        plain = (each for each in slopes if not each.table.cells)
-        way = sum(s.table.values[0] * math.prod(-at for at in s.origins.values()) for s in plain)
-        if abs(way) < _LARGEST_EXPONENT:
-            return peril.constant * peril.loading * math.exp(way), {}
-    return peril.base_rate, origins
 
 
 def origins_text(origins: Mapping[str, float]) -> str:
@@ -82,7 +65,7 @@ def _remote_notes(pricing: Pricing) -> Iterator[str]:
             if term.is_remote
         }
         for _, product in peril.products():
-            if not product.has_base_rate and _base_rate(peril)[0] is None:
+            if not product.has_base_rate and peril.stated_base_rate[0] is None:
                 nulls["base_rate"] = {**nulls.get("base_rate", {}), **product.origins}
         if nulls:
             columns = listed(dict.fromkeys(column for each in nulls.values() for column in each))
