@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from contextlib import closing
-from typing import Any, NoReturn
+from typing import Any, ClassVar, NoReturn, TypeVar
 
 import polars as pl
 
@@ -22,8 +22,38 @@ from polars_cred.storage import archive
 from polars_cred.storage.atomic import PathLike
 from polars_cred.storage.fits import saved_fit
 
+FaceT = TypeVar("FaceT", bound="Face")
 
-class Fit:
+
+class Face:
+    """A public object that never changes, and prints as its summary."""
+
+    _INSTEAD: ClassVar[str]  # What a user does to get a changed one.
+
+    def _summary(self) -> summary.Summary:
+        raise NotImplementedError
+
+    def __setattr__(self, name: str, value: object) -> NoReturn:
+        raise AttributeError(f"A {type(self).__name__} cannot be changed. {self._INSTEAD}")
+
+    def __delattr__(self, name: str) -> NoReturn:
+        self.__setattr__(name, None)
+
+    def __repr__(self) -> str:
+        return summary.as_text(self._summary())
+
+    def _repr_html_(self) -> str:
+        return summary.as_html(self._summary())
+
+
+def face_of(kind: type[FaceT], **held: object) -> FaceT:
+    """One of this kind with these members, without a call of its `__init__`."""
+    face = object.__new__(kind)
+    vars(face).update(held)
+    return face
+
+
+class Fit(Face):
     """A model solved on some rows. It never changes: `update` gives a new one.
 
     Make one with `frame.cred.fit(model)` or `pc.load(path)`.
@@ -44,15 +74,10 @@ class Fit:
     """
 
     _solved: Solved
+    _INSTEAD = "update() gives a new one."
 
     def __init__(self) -> None:
         raise CredError("A Fit comes from frame.cred.fit(model) or pc.load(path).")
-
-    def __setattr__(self, name: str, value: object) -> NoReturn:
-        raise AttributeError("A Fit cannot be changed. update() gives a new one.")
-
-    def __delattr__(self, name: str) -> NoReturn:
-        self.__setattr__(name, None)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return fit_of, (self._solved,)
@@ -163,18 +188,13 @@ class Fit:
         """
         write_fit(self._solved, path)
 
-    def __repr__(self) -> str:
-        return summary.as_text(summary.of_fit(self._solved.model, self._solved.solution))
-
-    def _repr_html_(self) -> str:
-        return summary.as_html(summary.of_fit(self._solved.model, self._solved.solution))
+    def _summary(self) -> summary.Summary:
+        return summary.of_fit(self._solved.model, self._solved.solution)
 
 
 def fit_of(solved: Solved) -> Fit:
     """The public face of a solved model."""
-    fit = object.__new__(Fit)
-    vars(fit).update(_solved=solved)
-    return fit
+    return face_of(Fit, _solved=solved)
 
 
 def solved_of(fit: Fit) -> Solved:

@@ -5,14 +5,14 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from importlib import import_module
-from typing import Any, Literal, NoReturn, get_args
+from typing import Any, Literal, get_args
 
 import polars as pl
 
 from polars_cred import options, summary
 from polars_cred.errors import CredError, import_extra
 from polars_cred.export.committee import write_tariff
-from polars_cred.fit import Fit, solved_of
+from polars_cred.fit import Face, Fit, face_of, solved_of
 from polars_cred.inputs.source import LocalSource
 from polars_cred.plot.tariffs import TariffPlot
 from polars_cred.rating.rater import Rater, columns_read
@@ -34,7 +34,7 @@ Frame = pl.DataFrame | pl.LazyFrame
 Dialect = Literal["sqlite", "duckdb", "postgres", "spark"]
 
 
-class Tariff:
+class Tariff(Face):
     """The product of the parts within each peril, summed over the perils, and then grossed up.
 
     It never changes: each method gives a new one, and notes its `reason` in `tables["changes"]`.
@@ -75,6 +75,7 @@ class Tariff:
     """
 
     _pricing: Pricing
+    _INSTEAD = "override() and the like give a new one."
 
     def __init__(
         self,
@@ -89,12 +90,6 @@ class Tariff:
         rater_of(self)  # It checks that the fits agree on the keys' dtypes.
         for name, peril in self._pricing.perils.items():
             warn_of_double_counting(name, peril.parts)
-
-    def __setattr__(self, name: str, value: object) -> NoReturn:
-        raise AttributeError("A Tariff cannot be changed. override() and the like give a new one.")
-
-    def __delattr__(self, name: str) -> NoReturn:
-        self.__setattr__(name, None)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return restored_tariff, (self._pricing.saved(updatable=True)[0],)
@@ -265,18 +260,13 @@ class Tariff:
         contents = contents_of(self._pricing, lambda: self.card, policies, title)
         write_tariff(contents, self.tables if details else None, path)
 
-    def __repr__(self) -> str:
-        return summary.as_text(views.summary_of(self._pricing))
-
-    def _repr_html_(self) -> str:
-        return summary.as_html(views.summary_of(self._pricing))
+    def _summary(self) -> summary.Summary:
+        return views.summary_of(self._pricing)
 
 
 def tariff_of(pricing: Pricing) -> Tariff:
     """The public face of a pricing."""
-    tariff = object.__new__(Tariff)
-    vars(tariff).update(_pricing=pricing)
-    return tariff
+    return face_of(Tariff, _pricing=pricing)
 
 
 def pricing_of(tariff: Tariff) -> Pricing:
