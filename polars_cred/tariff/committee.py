@@ -56,7 +56,7 @@ def contents_of(
         card, why = make_card(), None
     except CredError as error:
         card, why = None, str(error)
-    factors = list(side_by_side(pricing.perils))
+    factors = side_by_side(pricing.perils)
     book, levels = (None, {}) if policies.frame is None else _book(pricing, policies, factors)
     comparisons = [each.compared(levels.get(each)) for each in factors]
     typical = _typical_numbers(pricing)

@@ -126,15 +126,13 @@ def _by_weight(factors: Mapping[str, Factor]) -> Iterator[tuple[Cells, int]]:
     """The levels of the fit that has most weight, as exposure outweighs claims, heaviest first."""
     weighed = []
     for term in (term for each in factors.values() for term in each.terms):
-        if term.has_base and term.source is not None:
+        if term.has_base:
             (cells,) = term.table.cells.values()
-            rows = term.source.table.filter(term=term.table.name)
-            known = dict(zip(rows["level"].fill_null("null"), rows["weight"], strict=True))
-            model = term.source.model
+            known, model = term.level_weights(), term.source.model
             given = spec_of(model).terms if isinstance(model, GLM) else ()
             if any(each.is_ordered and each.name == cells.column for each in given):
                 known.pop("null", None)  # A few nulls would outweigh each of a curve's thin bands.
-            weighed.append((cells, np.array([known.get(text) or 0.0 for text in cells.texts])))
+            weighed.append((cells, np.array([known.get(text, 0.0) for text in cells.texts])))
     # Rounded, so that a tie goes to the first however the weights were added up.
     cells, weights = max(weighed, key=lambda each: np.float32(each[1].sum()))
     order = np.argsort(-weights.astype(np.float32), kind="stable")

@@ -11,14 +11,13 @@ import numpy as np
 import polars as pl
 
 from polars_cred.export.contents import Comparison
-from polars_cred.fit import Fit
 from polars_cred.glm.model import GLM
 from polars_cred.numerics.arrays import Floats, Ints
 from polars_cred.tariff.cells import Cells, text_of
 from polars_cred.tariff.factors import Factor
 from polars_cred.tariff.lookups import Layer, Table
 from polars_cred.tariff.perils import Peril
-from polars_cred.tariff.terms import has_relativities
+from polars_cred.tariff.terms import Term, has_relativities
 from polars_cred.tariff.views import origins_text
 
 _MOST_GROUPS = 6  # In a page's notes, and members of each. The card lists them all.
@@ -27,11 +26,10 @@ _LONGEST_SCALE = 256  # A plain factor of more numbers than this is a list of co
 
 @dataclass(frozen=True, eq=False)
 class SideBySide:
-    """A factor by peril, with the table of each fit that has it."""
+    """A factor by peril."""
 
     name: str
     factors: Mapping[str, Factor]
-    sources: list[tuple[Fit, Table]]
     is_relative: bool
 
     @cached_property
@@ -74,7 +72,7 @@ class SideBySide:
 
     def _fitted_weight(self) -> tuple[Floats, str, list[str]]:
         """That of the fit with the most, as exposure outweighs claims."""
-        weighed = ((*_weights(fit, table), table) for fit, table in self.sources)
+        weighed = ((*_weights(term), term.table) for term in self._common.terms)
         weights, name, table = max(weighed, key=lambda x: (bool(x[1]), np.float32(x[0].sum())))
         found = self._positions(table) % len(weights)
         parts, name = np.bincount(found)[found], name or "Rows"
@@ -132,14 +130,13 @@ class SideBySide:
         return values
 
 
-def side_by_side(perils: Mapping[str, Peril]) -> Iterator[SideBySide]:
+def side_by_side(perils: Mapping[str, Peril]) -> list[SideBySide]:
     """Each factor that has figures to show, and then each fit that is one table of rates."""
     pages: dict[tuple[str, bool, frozenset[str], int], SideBySide] = {}
     for at, peril in perils.items():
-        parts = [(p.fit, p.product) for p in peril.multiplied() if p.product is not None]
-        sources = [(fit, term) for fit, product in parts for term in product.terms]
+        terms = [term for p in peril.multiplied() if p.product for term in p.product.terms]
         factors = [(name, True, factor) for name, factor in peril.factors.items()]
-        for term in (term for fit, term in sources if not has_relativities(fit)):
+        for term in (term for term in terms if not has_relativities(term.source)):
             factors.append((term.table.name, False, Factor.of(list(term.table.cells), [term])))
         for name, is_relative, factor in factors:
             if factor.is_remote or not factor.keys:
@@ -147,12 +144,9 @@ def side_by_side(perils: Mapping[str, Peril]) -> Iterator[SideBySide]:
             kind = name, is_relative, frozenset(factor.keys)
             # A peril may have two tables of rates by the same keys.
             key = *kind, sum(k[:3] == kind and at in page.factors for k, page in pages.items())
-            page = pages.get(key, SideBySide(name, {}, [], is_relative))
-            own = [(fit, term.table) for fit, term in sources if term in factor.terms]
-            pages[key] = SideBySide(
-                name, {**page.factors, at: factor}, [*page.sources, *own], is_relative
-            )
-    return iter(sorted(pages.values(), key=lambda page: not page.is_relative))
+            earlier = pages[key].factors if key in pages else {}
+            pages[key] = SideBySide(name, {**earlier, at: factor}, is_relative)
+    return sorted(pages.values(), key=lambda page: not page.is_relative)
 
 
 def _just_under(edge: float) -> float:
@@ -176,18 +170,16 @@ def _is_scale(cells: Cells, is_ordinary: bool) -> bool:
     return cells.is_plain and has_order and is_ordinary and len(cells) <= _LONGEST_SCALE
 
 
-def _weights(fit: Fit, table: Table) -> tuple[Floats, str | None]:
-    """The fit's weight at each position of one of its tables, and the weight's name.
+def _weights(term: Term) -> tuple[Floats, str | None]:
+    """The fit's weight at each position of the term's table, and the weight's name.
 
     Where the fit keeps only a weight of its own making, they are numbers of rows, without a name.
     """
+    fit, table = term.source, term.table
     name, rows = getattr(fit.model, "weight", None), fit.tables.get(table.name, fit.table)
-    is_ordinary = isinstance(fit.model, GLM) and not {"n", *table.cells} <= set(rows.columns)
-    if is_ordinary:
-        rows = fit.table.filter(term=table.name)
-        known = dict(zip(rows["level"].fill_null("null"), rows["weight"], strict=True))
-        listed = table.labels.head(table.layers[0].height)
-        weights = np.array([known.get(label) or 0.0 for label in listed])
+    if isinstance(fit.model, GLM) and not {"n", *table.cells} <= set(rows.columns):
+        known, listed = term.level_weights(), table.labels.head(table.layers[0].height)
+        weights = np.array([known.get(label, 0.0) for label in listed])
         return np.pad(weights, (0, len(table.values) - len(weights))), name
     name = None if has_relativities(fit) else name
     found = table.find(table.codes(rows), rows.height) % len(table.values)

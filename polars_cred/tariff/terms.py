@@ -31,13 +31,18 @@ from polars_cred.tariff.origins import columns_of, is_remote, measured_from_orig
 class Term:
     """One of the tables that multiply into a fit's rate."""
 
+    source: Fit
     table: Table
     has_base: bool = False  # An ordinary factor's, which has no rate for an unseen level.
     surface: Surface | None = None
     # The numeric columns that its relativities vary with, and the values at which they hold.
     varies_with: Mapping[str, float] = field(default_factory=dict)
     is_remote: bool = False  # They hold so far from the data that they mean nothing.
-    source: Fit | None = None
+
+    def level_weights(self) -> dict[str, float]:
+        """The weight of each level of a GLM's ordinary term, by its label."""
+        rows = self.source.table.filter(term=self.table.name)
+        return dict(zip(rows["level"].fill_null("null"), rows["weight"].fill_null(0), strict=True))
 
     def at(self, rows: pl.DataFrame) -> Floats:
         """The relativity that the fit charges each row, seen or not. NaN if it has none."""
@@ -104,7 +109,7 @@ def is_one_lookup(fit: Fit) -> bool:
 def product_of(fit: Fit, places: Mapping[Map, Gazetteer]) -> Product | None:
     """The fit as a product, if it is one. A map's table gains the `places` that it lacks."""
     if is_one_lookup(fit):
-        return Product(1.0, (Term(_hierarchy(fit)),))
+        return Product(1.0, (Term(fit, _hierarchy(fit)),))
     if not has_relativities(fit):
         return None
     if isinstance(fit.model, GLM):
@@ -114,7 +119,7 @@ def product_of(fit: Fit, places: Mapping[Map, Gazetteer]) -> Product | None:
     for name, frame in relativities_of(fit.model, solved_of(fit).solution).items():
         keys = with_user_names(frame.drop("relativity")).schema
         axes = [Axis(*each) for each in keys.items()]
-        terms.append(Term(_table(name, axes, frame, frame["relativity"].to_numpy(), 1.0)))
+        terms.append(Term(fit, _table(name, axes, frame, frame["relativity"].to_numpy(), 1.0)))
     return Product(fit.structure["collective"][0], tuple(terms))
 
 
@@ -171,7 +176,7 @@ def _of_glm(fit: Fit, tables: Sequence[RatingTable]) -> Product:
             log_constant = logs[0]
         if each.axes and not each.numerics:
             table = replace(table, values=np.exp(table.values))
-            terms.append(Term(table, not each.has_complement, each.surface, varies, remote, fit))
+            terms.append(Term(fit, table, not each.has_complement, each.surface, varies, remote))
     moves_a_term = any(each.table.cells and any(each.origins.values()) for each in slopes)
     to_zero = None if moves_a_term else intercept - log_constant
     return Product(math.exp(log_constant), tuple(terms), tuple(slopes), has_base_rate, to_zero)
