@@ -156,13 +156,10 @@ def _without_loss(values: pl.Series) -> pl.Series:
         return values.cast(pl.String).cast(pl.Float64)
     if values.dtype == pl.Duration:
         return values.dt.to_string("iso")
-    return values if _is_native(values) else values.cast(pl.String)
-
-
-def _is_native(values: pl.Series) -> bool:
-    if values.dtype.is_integer():
-        return bool((values.cast(pl.Float64).abs() <= LARGEST_INTEGER).all())
-    return values.dtype in (pl.Float64, pl.Boolean)
+    is_native = values.dtype in (pl.Float64, pl.Boolean) or (
+        values.dtype.is_integer() and (values.cast(pl.Float64).abs() <= LARGEST_INTEGER).all()
+    )
+    return values if is_native else values.cast(pl.String)
 
 
 def _decimals(values: pl.Series) -> int:

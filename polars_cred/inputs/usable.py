@@ -73,8 +73,8 @@ def require_count(
         raise CredError(f"{option}= takes a number {bounds}, not {value!r}.")
 
 
-def unused_name(stem: str, taken: Collection[str]) -> str:
-    """A name for a working column that has to stand among the user's."""
+def unused_name(stem: str, taken: Collection[object], mark: str = "_") -> str:
+    """A name of ours that has to stand among the user's, with as many marks added as it takes."""
     while stem in taken:
-        stem += "_"
+        stem += mark
     return stem

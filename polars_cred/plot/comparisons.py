@@ -28,7 +28,7 @@ _TAIL = 0.02  # The share at either end in which far outliers are drawn at the e
 _COLOURS = {"plain GLM": parts.ORANGE, "credibility": parts.BLUE}
 
 
-class PlainFit(Protocol):
+class AnyFit(Protocol):
     """A `Fit`, which lies in a later layer than the charts."""
 
     @property
@@ -89,7 +89,7 @@ def _edges(low: float, high: float, count: int) -> Floats:
     return np.arange(math.floor(low / step), math.floor(high / step) + 2, dtype=np.float64) * step
 
 
-def paired(fit: Solved, plain: PlainFit) -> dict[str, pl.DataFrame]:
+def paired(fit: Solved, plain: AnyFit) -> dict[str, pl.DataFrame]:
     """`level`, `weight`, `credibility` and `plain GLM`, for each term that both fits have."""
     model = getattr(plain, "model", None)
     if not isinstance(model, GLM) or not plain.table["relativity"].count():

@@ -90,7 +90,7 @@ class FitPlot:
         return parts.panels(terms, term, comparisons.histogram, _NO_CREDIBILITY)
 
     def against(
-        self, plain: comparisons.PlainFit, term: str | None = None
+        self, plain: comparisons.AnyFit, term: str | None = None
     ) -> LayerChart | ConcatChart:
         """Credibility's relativities beside those of `plain`, a GLM fit without it for the factor.
 

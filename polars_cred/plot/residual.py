@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import polars as pl
@@ -13,7 +13,8 @@ from polars_cred.numerics.arrays import Floats
 from polars_cred.options import require_names
 from polars_cred.plot import parts
 from polars_cred.plot.captions import origin_of
-from polars_cred.protocol import Model, steps_of
+from polars_cred.plot.comparisons import AnyFit
+from polars_cred.protocol import steps_of
 
 if TYPE_CHECKING:
     from altair import LayerChart
@@ -27,19 +28,12 @@ _LOG_RANGE = 20  # Positive values that span a larger factor get a log axis.
 _SKEWED = -3  # A mean of so many standard errors is not chance.
 
 
-class _Fitted(Protocol):
-    """A `Fit`, which lies in a later layer than the charts."""
-
-    @property
-    def model(self) -> Model: ...
-
-
 def residuals(
     frame: pl.DataFrame | pl.LazyFrame,
     *,
     x: str = "estimate",
     y: str = "residual",
-    fit: _Fitted | None = None,
+    fit: AnyFit | None = None,
 ) -> LayerChart:
     """Residuals against the estimate, from `cred.residuals`, with a line that shows any bias.
 
@@ -101,7 +95,7 @@ def residuals(
     return parts.finished(chart, "Residuals", notes)
 
 
-def _rows(frame: pl.DataFrame | pl.LazyFrame, x: str, y: str, fit: _Fitted | None) -> pl.DataFrame:
+def _rows(frame: pl.DataFrame | pl.LazyFrame, x: str, y: str, fit: AnyFit | None) -> pl.DataFrame:
     """`x` and `y`; and with the model, the `pearson` residual and its `share` in a mean."""
     origin = origin_of(frame)
     if fit is None and not (origin.get("name") == y and "estimate" in origin):

@@ -10,6 +10,7 @@ import numpy as np
 from polars_cred.errors import CredError
 from polars_cred.fit import solved_of
 from polars_cred.glm.model import GLM
+from polars_cred.inputs.usable import unused_name
 from polars_cred.summary import of_model
 from polars_cred.tariff.charge import Charge
 from polars_cred.tariff.factors import Factor
@@ -53,29 +54,23 @@ def peril_card(name: str, peril: Peril) -> PerilCard:
     slopes: dict[str, Sequence[Slope]] = {}
     filling = [part.prior for part in peril.multiplied() if part.prior is not None]
     for part in peril.multiplied():
-        product = _product(name, part)
+        product, mark = _product(name, part), f" ({part.name})"
         if part in filling and any((term.table.values <= 0).any() for term in product.terms):
             raise _no_card(
                 name, part, "it gives some levels a prior of 0 or less", "Shrink it more"
             )
         if not has_relativities(part.fit):
             (term,) = product.terms
-            title = _unused_title(term.table.name, factors, part)
+            title = unused_name(term.table.name, factors, mark)
             factors[title] = Factor.of(list(term.table.cells), [term])
         if product.slopes:
-            slopes[_unused_title(part.name, slopes, part)] = product.slopes
+            slopes[unused_name(part.name, slopes, mark)] = product.slopes
         if part.prior is None and (prior := prior_of(part.fit)) is not None:
-            priors[_unused_title(part.name, priors, part)] = prior
+            priors[unused_name(part.name, priors, mark)] = prior
     tables = [(factor.on_card(title), factor) for title, factor in factors.items()]
     # A remote factor's table would be all ones, unless another fit or a change adds to it.
     tables = [(t, f) for t, f in tables if f.is_changed or not all(x.is_remote for x in f.terms)]
     return PerilCard(peril.constant, peril.loadings, tables, slopes, priors, peril.cover)
-
-
-def _unused_title(title: str, taken: Mapping[str, object], part: Part) -> str:
-    while title in taken:
-        title = f"{title} ({part.name})"
-    return title
 
 
 def _product(peril: str, part: Part) -> Product:

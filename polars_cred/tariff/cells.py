@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
@@ -13,6 +12,7 @@ import polars as pl
 
 from polars_cred.glm.lookups import group_names
 from polars_cred.inputs.keys import as_text, key, unify
+from polars_cred.inputs.usable import unused_name
 from polars_cred.levels.bands import Bands, as_numbers
 from polars_cred.levels.index import Levels
 from polars_cred.numerics.arrays import Ints
@@ -46,10 +46,6 @@ class Cells:
         return Levels(self.values)
 
     @cached_property
-    def _named(self) -> Levels:
-        return self._listed if self.is_plain else Levels(self.labels)
-
-    @cached_property
     def texts(self) -> pl.Series:
         """Each cell's label as text."""
         return text_of(self.labels)
@@ -73,10 +69,6 @@ class Cells:
         if values.has_nulls():
             cells[values.alias("values").is_null().to_numpy()] = self.null_cell
         return cells
-
-    def named(self, labels: pl.Series) -> Ints:
-        """The cell that has each of these labels."""
-        return self._named.find(labels)
 
     def within(self, wider: Cells) -> Ints:
         """The wider cell that holds each of these, and then -1, which the code -1 reads."""
@@ -190,9 +182,6 @@ def _split(
     homes = np.arange(len(values), dtype=np.int32) + len(labels)
     labels += [None if v is None else text for v, text in zip(values, text_of(values), strict=True)]
     if has_other:
-        taken = Counter(labels)
-        labels.append(
-            next(n for more in range(len(labels) + 1) if not taken[n := OTHER + "'" * more])
-        )
+        labels.append(unused_name(OTHER, labels, "'"))
     other = len(labels) - 1 if has_other else -1
     return Cells(column, dtype, pl.Series("values", labels, pl.String), values, homes, bands, other)

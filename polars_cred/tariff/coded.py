@@ -9,6 +9,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import polars as pl
 
+from polars_cred.levels.bands import as_numbers
 from polars_cred.levels.index import Index
 from polars_cred.numerics.arrays import Flags, Floats, Ints
 from polars_cred.rating.unseen import UnseenKeys
@@ -132,21 +133,17 @@ class CodedPeril:
             places = table.places(codes, batch.height)
             rate *= table.values(places)
             table.mark_unusual(places, held, unseen, unusual)
+        # Numbers go unchecked, since a row that does not hold the peril may have anything there.
         for slopes in self._exponents:
             exponent = np.zeros(batch.height)
             for table, origins in slopes:
                 term = table.values(table.places(codes, batch.height))
                 for name, origin in origins.items():
-                    term *= _numbers(batch, name) - origin
+                    term *= as_numbers(batch[name]) - origin
                 exponent += term
             rate *= np.exp(np.where(abs(exponent) < LARGEST_EXPONENT, exponent, np.nan))
         for name in card.priors.values():
-            prior = _numbers(batch, name)
+            prior = as_numbers(batch[name])
             rate *= np.where(prior > 0, prior, np.nan)
         unusual |= ~np.isfinite(rate)
         return rate, unusual if held is None else unusual & held
-
-
-def _numbers(batch: pl.DataFrame, name: str) -> Floats:
-    """Unchecked, since a row that does not hold the peril may have anything there."""
-    return np.asarray(batch[name].alias("values").cast(pl.Float64).to_numpy(), np.float64)

@@ -12,7 +12,7 @@ import polars as pl
 from polars_cred.errors import CredError
 from polars_cred.fit import Fit
 from polars_cred.inputs.source import FrameT, LocalSource, column
-from polars_cred.numerics.arrays import Flags, Floats, Ints
+from polars_cred.numerics.arrays import Flags, Floats, Ints, divide
 from polars_cred.rating.rater import Rater, check_ratable, columns_read, read_numbers
 from polars_cred.rating.unseen import Unseen, UnseenKeys
 from polars_cred.tariff.card import Card, PerilCard
@@ -119,7 +119,7 @@ def _blocks(
     if len(card.perils) > 1 or card.charge:
         yield _block(rows, None, _Step("sum of perils", np.nan), total)
     for term, after in card.charge.steps(total, batch).items():
-        ratio = np.divide(after, total, out=np.full(len(total), np.nan), where=total != 0)
+        ratio = divide(after, total, np.nan)
         level = text_of(batch[str(card.charge.current)]) if term == "limit" else None
         yield _block(rows, None, _Step(term, ratio, level), after)
         total = after
@@ -130,8 +130,7 @@ def _reconcile(steps: Sequence[_Step], rates: Floats) -> None:
     for step in reversed(steps):
         if step.beyond is not None and len(rows := step.beyond):
             so_far = math.prod(np.broadcast_to(s.multiplier, len(rates))[rows] for s in steps)
-            ratio = np.divide(rates[rows], so_far, out=np.ones(len(rows)), where=so_far != 0)
-            np.asarray(step.multiplier)[rows] *= ratio
+            np.asarray(step.multiplier)[rows] *= divide(rates[rows], so_far, 1.0)
 
 
 def _block(rows: Ints, peril: str | None, step: _Step, running: Floats) -> pl.DataFrame:

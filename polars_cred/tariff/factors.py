@@ -13,6 +13,7 @@ import polars as pl
 
 from polars_cred.errors import CredError, counted, described
 from polars_cred.inputs.keys import key
+from polars_cred.levels.index import Levels
 from polars_cred.numerics.arrays import Flags, Floats, Ints
 from polars_cred.tariff.cells import Cells, common_cells
 from polars_cred.tariff.lookups import Layer, Table, labels_of
@@ -185,7 +186,7 @@ class Factor:
     def restored(self, saved: Mapping[str, Any]) -> Factor:
         """The factor as fitted, with these changes. Levels that are new to them are only capped."""
         levels, unit = saved["levels"], saved.get("unit")
-        codes = {name: cells.named(levels[key(name)]) for name, cells in self.cells.items()}
+        codes = {n: Levels(cells.labels).find(levels[key(n)]) for n, cells in self.cells.items()}
         found = self.levels.find(codes, levels.height)
         fitted = self.fitted / (unit or 1.0)
         relativity = fitted.clip(saved["lower"], saved["upper"])

@@ -11,6 +11,7 @@ import polars as pl
 from polars_cred.fit import Fit, solved_of
 from polars_cred.inputs.keys import key, keys_of, unify, with_working_names
 from polars_cred.inputs.source import column
+from polars_cred.levels.bands import as_numbers
 from polars_cred.levels.index import Levels
 
 Map = tuple[str, str, str]  # The columns of the place, its longitude and its latitude.
@@ -38,7 +39,7 @@ class Gazetteer:
             return batch
         found = self._levels.find(batch[name])
         for each, listed in zip(coordinates, (self.longitudes, self.latitudes), strict=True):
-            own = batch[each].alias("own").cast(pl.Float64).to_numpy() if each in batch else np.nan
+            own = as_numbers(batch[each]) if each in batch else np.nan
             values = np.where(found < 0, own, listed.to_numpy().take(found))
             batch = batch.with_columns(pl.Series(each, values, nan_to_null=True))
         return batch

@@ -69,11 +69,7 @@ class Quoter:
         given = dict.fromkeys(spare) | given
         outputs = rater.outputs(name)
         read = {*rater.keys, *rater.numbers}
-        columns = [
-            _series(n, v, rater.keys.get(n))
-            for n, v in given.items()
-            if n in read or _is_plain(n, v, outputs)
-        ]
+        columns = [_series(n, v) for n, v in given.items() if n in read or _is_plain(n, v, outputs)]
         row = pl.DataFrame(columns) if columns else pl.DataFrame({f"{name} row": [0]})
         rated = with_rates(row, rater, name, unseen)
         return {output: rated[output][0] for output in outputs}
@@ -85,14 +81,11 @@ def _as_python(value: Any) -> Any:
     return value
 
 
-def _series(name: str, value: Any, fitted: pl.DataType | None) -> pl.Series:
-    """A float that came from a Float32 column is one again, which matters on a band's edge."""
+def _series(name: str, value: Any) -> pl.Series:
     try:
-        values = pl.Series(name, [value])
+        return pl.Series(name, [value])
     except (TypeError, OverflowError) as error:
         raise CredError(f"No column can hold this value of {name!r}. Mend it.") from error
-    is_single = values.dtype == pl.Float64 and fitted == pl.Float32
-    return values.cast(pl.Float32) if is_single and values.cast(pl.Float32)[0] == value else values
 
 
 def _is_plain(name: object, value: object, outputs: list[str]) -> bool:

@@ -69,7 +69,9 @@ def _named(name: str, factors: Mapping[str, Factor], level: Any) -> Bases:
         require_meaningful(factor, f"of {name!r} in peril {peril!r}")
     first = next(iter(factors.values()))
     if len(first.keys) == 1:
-        cells = [c for f in factors.values() for c in _all_cells(f) if not c.is_plain]
+        (key,) = first.keys
+        tables = ((f.cells, *(term.table.cells for term in f.terms)) for f in factors.values())
+        cells = [own[key] for each in tables for own in each if not own[key].is_plain]
         for each in (each for each in cells if level in each.labels.to_list()):
             if bases := _shared(factors, each, each.labels.to_list().index(level)):
                 return bases
@@ -86,11 +88,6 @@ def _named(name: str, factors: Mapping[str, Factor], level: Any) -> Bases:
                 "base. Choose another."
             )
     return bases
-
-
-def _all_cells(factor: Factor) -> list[Cells]:
-    name = factor.keys[0]
-    return [factor.cells[name], *(term.table.cells[name] for term in factor.terms)]
 
 
 def _at(factors: Mapping[str, Factor], value: pl.Series) -> Bases:

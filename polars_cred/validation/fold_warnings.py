@@ -19,18 +19,15 @@ class FoldWarnings:
         self.noun = noun
         self._kinds: dict[tuple[str, str], tuple[str, list[object]]] = {}
 
-    def _add(self, subject: str, label: object, message: str) -> None:
-        _, labels = self._kinds.setdefault((subject, _kind(message)), (message, []))
-        if label not in labels:
-            labels.append(label)
-
     @contextmanager
     def gathering(self, subject: str, label: object) -> Iterator[None]:
         """Hold back the warnings raised inside, as this subject's in the fold of this label."""
         with held_warnings() as messages:
             yield
         for message in messages:
-            self._add(subject, label, message)
+            _, labels = self._kinds.setdefault((subject, _kind(message)), (message, []))
+            if label not in labels:
+                labels.append(label)
 
     def warn(self) -> None:
         """Give each kind of warning once, with the folds that raised it."""

@@ -177,12 +177,7 @@ def _validated(
         start = shown(labels[min(scores)])
         warn(f"Scores begin at {labels.name} {start}; say so with start=. {too_early}")
     trainer.notes.warn()
-    return _table([each.name for each in candidates], labels, scores)
-
-
-def _table(
-    names: Sequence[str], labels: pl.Series, scores: Mapping[int, Mapping[str, Scores]]
-) -> pl.DataFrame:
+    names = [each.name for each in candidates]
     rows = [{"model": name, **fold[name]} for name in names for fold in scores.values()]
     table = pl.DataFrame(rows, {"model": pl.String, **SCORES})
     return table.insert_column(1, labels[list(scores) * len(names)])
