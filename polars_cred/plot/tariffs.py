@@ -153,9 +153,10 @@ def _relativity_axis(field: str) -> Any:
 def _by_level(
     name: str, perils: _ByPeril, hues: Mapping[str, str], fitted: Sequence[Effects], top: int | None
 ) -> LayerChart:
+    is_rated = pl.col("value").is_not_null()
     # Where one fit bands a column and another takes it plain, the bands have no relativity.
-    levels = pl.concat(perils.values()).drop_nulls("value").select("level")
-    levels = levels.unique(maintain_order=True)
+    levels = pl.concat(perils.values()).filter(is_rated | ~is_rated.any())
+    levels = levels.select("level").unique(maintain_order=True)
     weighed = max(fitted, key=lambda each: levels.join(each.rows, "level").height, default=None)
     weights = weighed.rows if weighed else levels.with_columns(weight=pl.lit(None, pl.Float64))
 

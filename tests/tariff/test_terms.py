@@ -9,6 +9,7 @@ import pytest
 import polars_cred as pc
 from polars_cred.fit import fit_of as public_fit
 from polars_cred.fit import solved_of
+from tests.plot.charts import texts
 from tests.tariff.agreement import (
     assert_charges,
     assert_quotes_and_steps,
@@ -211,6 +212,8 @@ def test_a_fit_that_knows_no_typical_values_has_no_base_rate(start, powers, data
         tables = tariff.tables
     assert tables["perils"]["base_rate"][0] is None
     assert tables["zone"]["relativity"].to_list() == [None, None]
+    with pytest.warns(pc.CredWarning, match="no relativities of 'zone'"):
+        assert "Relativities: zone" in texts(tariff.plot.relativities())
     with pytest.raises(pc.CredError, match=r"vary with 't'.*misrate"):
         tariff.cap("zone", upper=1.5)
     expected = rated_one_by_one(tariff, rows)
