@@ -18,7 +18,7 @@ from polars_cred.glm.core.totals import Overall, SlotTotals, totals_of, without
 from polars_cred.glm.spec import Spec
 from polars_cred.glm.state import SlotValues
 from polars_cred.glm.sums import CellSums
-from polars_cred.glm.terms.slots import Slots
+from polars_cred.glm.terms.slots import Dimension, Slots
 from polars_cred.numerics.arrays import Flags, Floats
 
 _SHOWN = 8  # Levels that a message names.
@@ -119,7 +119,7 @@ def judged(spec: Spec, slots: Slots) -> tuple[Floats, Flags]:
     for dimension, codes in zip(slots.dimensions, slots.levels, strict=True):
         name, named = dimension.axis.column, dict[int, object]()
         for level, relativity in spec.fixed.get(name, {}).items():
-            code = dimension.code_of("fixed", level)
+            code = _code_of(dimension, "fixed", level)
             if spec.fixed[name][named.setdefault(code, level)] != relativity:
                 raise CredError(
                     f"fixed= gives {shown(named[code])} and {shown(level)} two relativities, but "
@@ -128,6 +128,16 @@ def judged(spec: Spec, slots: Slots) -> tuple[Floats, Flags]:
             at = codes == code
             values[at], fixed[at] = np.log(relativity) * slots.term.has_base, True
     return values, fixed
+
+
+def _code_of(dimension: Dimension, option: str, level: object) -> int:
+    """A model holds np.float32(0.2) as 0.20000000298, which also names the level 0.2."""
+    try:
+        return dimension.code_of(option, level)
+    except CredError:
+        if not isinstance(level, float) or level.is_integer() or float(np.float32(level)) != level:
+            raise
+    return dimension.code_of(option, float(str(np.float32(level))))
 
 
 def _claim_free(
@@ -162,7 +172,7 @@ def base_of(spec: Spec, factor: Slots, candidates: Flags, weight: Floats) -> int
     """The code of the level that `base=` names, else of the heaviest candidate, else -1."""
     name = factor.term.name
     if name in spec.base:
-        code = factor.dimensions[0].code_of("base", spec.base[name])
+        code = _code_of(factor.dimensions[0], "base", spec.base[name])
         if not candidates[code]:
             is_fixed = judged(spec, factor)[0][code] != 0
             why = "is fixed at a relativity other than 1" if is_fixed else "has no claims"

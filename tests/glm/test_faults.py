@@ -70,6 +70,8 @@ NUMBERS = [0.5, 0.85, 1.1]
         (pl.Series(NUMBERS), [Decimal(str(each)) for each in NUMBERS]),
         (pl.Series(NUMBERS, dtype=pl.Float32), NUMBERS),
         (pl.Series(NUMBERS, dtype=pl.Float32), [Decimal(str(each)) for each in NUMBERS]),
+        (pl.Series(NUMBERS), np.array(NUMBERS, np.float32)),
+        (pl.Series(NUMBERS).cast(pl.Decimal(4, 2)), np.array(NUMBERS, np.float32)),
         (pl.Series([1, 2, 3], dtype=pl.UInt8), [1.0, 2.0, 3.0]),
         (pl.Series([1.0, 2.0, 3.0]), np.arange(1, 4)),
         (pl.Series(list("abc"), dtype=pl.Categorical), "abc"),
