@@ -56,8 +56,8 @@ def why_missing(name: str, present: list[str]) -> str:
             return f"Did you mean {candidate!r}? It differs only in case, spacing or hidden marks."
     if any("\x00" in candidate for candidate in present):
         return "The file looks like UTF-16: read it with pl.read_csv(..., encoding='utf-16')."
-    if any(re.search("\r[^\n]", candidate) for candidate in present):
-        return r'The lines were not split: read the file with eol_char="\r".'
+    if why := why_no_rows(present):
+        return why
     for mark, spelled in _SEPARATORS.items():
         if any(_folded_name(name) in map(_folded_name, each.split(mark)) for each in present):
             return f"The header was not split: read the file with separator={spelled}."
@@ -78,6 +78,13 @@ def why_missing(name: str, present: list[str]) -> str:
             "header, read it with has_header=False."
         )
     return hint
+
+
+def why_no_rows(names: list[str]) -> str | None:
+    """A sentence on a "Macintosh" file, all of which is read as the header."""
+    if any(re.search("\r[^\n]", name) for name in names):
+        return r'The lines were not split: read the file with eol_char="\r".'
+    return None
 
 
 def _folded_name(name: str) -> str:
@@ -115,7 +122,11 @@ def why_key_is_text(values: pl.Series, name: str, fitted: pl.DataType) -> str:
         )
     if fitted == pl.Boolean:
         return f"It has {listed(text, 3)}: map them with .replace_strict."
-    return f"It should hold numbers but is text{why_text(values.alias(name).cast(pl.String))}"
+    return (
+        f"It should hold numbers but is text{why_text(values.alias(name).cast(pl.String))} If it "
+        "is text by right, a spreadsheet or the reader made numbers of it in the fitted file: fit "
+        "again with that column kept as text."
+    )
 
 
 def why_text(values: pl.Series) -> str:

@@ -12,6 +12,7 @@ from polars_cred.errors import listed, shown
 from polars_cred.inputs.columns import is_text
 from polars_cred.inputs.hints import DROP_BLANK_LINES, is_totals_label, why_not_data
 from polars_cred.inputs.source import column
+from polars_cred.inputs.spelling.kinds import ERROR_VALUE
 from polars_cred.inputs.spelling.pairs import Spellings
 from polars_cred.levels.index import Index, Levels
 from polars_cred.numerics.arrays import Ints
@@ -21,6 +22,9 @@ QUERIES_MAY_NEST = not pl.__version__.startswith("1.")
 _SIZEABLE = 100  # So many rows are seldom all new business.
 _SIZEABLE_IF_BLANK = 2  # One quote may well lack a key.
 _MOST_REMEMBERED = 10_000  # Past this, looking new keys up costs as much as judging them again.
+_MEND_THE_CELL = (
+    "A spreadsheet writes that where it has lost the value: mend the cell, and save it."
+)
 
 
 class KeyFault(NamedTuple):
@@ -49,8 +53,12 @@ def first_key_fault(batch: pl.DataFrame, rows: Ints, index: Index) -> KeyFault |
         if pair := Spellings(values).pair_with(index.levels[name].spellings):
             given, known = pair.shown()
             cause = f"It knows {known}, not {given}. {pair.cause.told(name)}"
-            return KeyFault(row_of(name, pair.first), cause)
+            row = row_of(name, pair.first)
+            also = f" {_why_blank(name, batch.row(row))}" * (pair.first is None)
+            return KeyFault(row, cause + also)
     for name, values in new.items():
+        if failed := _error_value(values):
+            return KeyFault(row_of(name, failed), _MEND_THE_CELL)
         for value in values.head(_MOST_REMEMBERED) if is_text(values.dtype) else ():
             if value is not None and (why := why_not_data(value, name)):
                 return KeyFault(row_of(name, value), why)
@@ -70,6 +78,12 @@ def _why_blank(name: str, cells: tuple[object, ...]) -> str:
         'with unseen="null". A totals row may read so too, and so does a blank line of a file, '
         f"often the last: drop those with {DROP_BLANK_LINES}."
     )
+
+
+def _error_value(values: pl.Series) -> str | None:
+    """The first such as #REF! or #N/A."""
+    text = values.cast(pl.String) if is_text(values.dtype) else pl.Series(dtype=pl.String)
+    return next(iter(text.filter(text.str.contains(f"(?i){ERROR_VALUE}"))), None)
 
 
 def _is_blank(values: pl.Series) -> pl.Series:
@@ -108,7 +122,7 @@ class KeyReview:
             suspects = levels.spellings.worth_a_look(values, rows)
             doubt = _respelling(name, suspects, levels, progress) if len(suspects) else None
             if self._frame is not None and not doubt:
-                doubt = _totals_row(name, values, rows, levels)
+                doubt = _totals_row(name, batch, rows, levels)
                 if not progress.is_counted:
                     progress.is_counted = True
                     if len(rows) == len(values):
@@ -131,22 +145,27 @@ def _respelling(name: str, unseen: pl.Series, levels: Levels, progress: _Progres
             f"Key {name!r} has {given}, which is rated as unseen although the fit knows {known}. "
             f"{pair.cause.told(name)}"
         )
+    if failed := _error_value(new):
+        return f"Key {name!r} has {failed!r}, which is rated as unseen. {_MEND_THE_CELL}"
     if len(new) + len(cleared or ()) <= _MOST_REMEMBERED:
         progress.cleared = Levels(pl.concat([cleared.values, new]) if cleared else new)
     return None
 
 
-def _totals_row(name: str, values: pl.Series, rows: Ints, levels: Levels) -> str | None:
+def _totals_row(name: str, batch: pl.DataFrame, rows: Ints, levels: Levels) -> str | None:
     """Only as the last of several rows, since a customer too may be called Total."""
-    last = values[-1]
-    if not (isinstance(last, str) and rows[-1] == len(values) - 1 > 1 and is_totals_label(last)):
+    if not rows[-1] == batch.height - 1 > 1:
         return None
-    if levels.find(values.tail(1))[0] >= 0 or values[-2] == last:
-        return None
-    return (
-        f"Key {name!r} has {last!r} in the last row, which is rated as unseen. If it is a totals "
-        "row, filter it out."
-    )
+    last = batch[name].tail(1).alias("key")
+    # Beside an empty key, the label may stand in any column.
+    for values in batch if _is_blank(last)[0] else [batch[name]]:
+        is_label = is_text(values.dtype) and is_totals_label(values[-1] or "")
+        if is_label and values[-2] != values[-1] and levels.find(last)[0] < 0:
+            return (
+                f"Column {values.name!r} has {values[-1]!r} in the last row, which is rated as "
+                "unseen. If it is a totals row, filter it out."
+            )
+    return None
 
 
 def _no_match(name: str, frame: pl.DataFrame | pl.LazyFrame, levels: Levels) -> str | None:

@@ -7,6 +7,7 @@ from typing import Literal, get_args
 import polars as pl
 
 from polars_cred.errors import CredError, counted, described, warn
+from polars_cred.inputs.hints import why_no_rows
 from polars_cred.levels.index import Index
 from polars_cred.numerics.arrays import Ints
 from polars_cred.options import require_choice
@@ -26,6 +27,8 @@ class UnseenKeys:
     def expect(self, frame: pl.DataFrame | pl.LazyFrame) -> None:
         """Name the frame that the batches come from, to be warned if none of it matches."""
         self._review = KeyReview(frame)
+        if why := why_no_rows(frame.collect_schema().names()):
+            warn(f"The rows to rate stand in the columns' names. {why}")
 
     def take_complement(self, batch: pl.DataFrame, rows: Ints, index: Index) -> bool:
         """Whether unseen credibility levels get their complement, rather than null."""

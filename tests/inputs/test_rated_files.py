@@ -62,6 +62,7 @@ NOT_DATA = {
     "a line of spaces": (CLEAN + "   \n", "blank line"),
     "a total under the key": (CLEAN + ",Grand Total,,\n", "'Grand Total' .* totals row"),
     "a total beside the key": (CLEAN + "Total,,,\n", "totals row"),
+    "a failed formula": (CLEAN.replace("St Gall", "#REF!"), "'#REF!'.*mend the cell"),
     "two files in one": (CLEAN * 2, "header is repeated"),
 }
 
@@ -115,9 +116,30 @@ def test_the_advised_filter_drops_blank_lines_only():
 def test_a_totals_row_that_gets_a_complement_is_pointed_out(rated):
     with pytest.warns(pc.CredWarning, match="'Total' in the last row"):
         rated(CLEAN + ",Total,,\n", CLASSICAL)
+    with pytest.warns(pc.CredWarning, match="'id' has 'Total' in the last row"):
+        pl.read_csv((CLEAN + "Total,,,\n").encode()).cred.rate(CLASSICAL)
     with held_warnings() as messages:
         rated(CLEAN.replace("St Gall", "Total"), CLASSICAL)
     assert messages == []
+
+
+@pytest.mark.parametrize("value", ["#REF!", "#N/A", "#WERT!", "#DIV/0!", "#####", "Err:502"])
+def test_an_error_value_that_gets_a_complement_is_pointed_out(rated, value):
+    with pytest.warns(pc.CredWarning, match=f"'{value}'.*mend the cell"):
+        rated(CLEAN.replace("St Gall", value), CLASSICAL)
+
+
+def test_a_file_that_is_read_as_one_long_header(rated):
+    with pytest.warns(pc.CredWarning, match="eol_char"):
+        assert rated(CLEAN.replace("\n", ",x\r"), CLASSICAL) == []
+
+
+def test_a_totals_row_is_named_also_where_the_fit_knows_a_word_for_missing():
+    fit = ROWS.with_columns(pl.col("region").replace("St Gall", "none")).cred.fit(
+        pc.GLM("region", total="claims")
+    )
+    with pytest.raises(pc.CredError, match="totals row"):
+        pl.DataFrame({"id": ["1", "Total"], "region": ["none", None]}).cred.rate(fit)
 
 
 @pytest.mark.parametrize(
@@ -126,6 +148,7 @@ def test_a_totals_row_that_gets_a_complement_is_pointed_out(rated):
         ([1067, 5], "1067\nTotal", "'Total' .* totals row"),
         ([1067, 5], '"1,067"\n5', "'1,067'.*thousands separator"),
         ([1067, 5], "NA\n5", r"null_values=\['NA'\]"),
+        ([44257, 5], "2021-03-02", "made numbers of it in the fitted file"),
         ([1067, 5], "\n\n", "empty"),
         ([1.5, 2.5], '"1,5"', "decimal comma"),
         (["01067", "A"], "01067", "schema_overrides={'key': pl.String}"),

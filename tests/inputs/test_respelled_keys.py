@@ -77,7 +77,13 @@ RESPELLED = {
         ("$500", "$500.00"),
         ("-007", "-7"),
         ("1000", "$1,000.00"),
+        ("(7)", "-7"),
+        ("1 1/2", "1,5"),
+        ("1 1/3", "1.33333333333333"),
     ],
+    "taken for a number": [("1E5", "100000"), ("03E2", "300"), ("65+", "65"), ("65-", "-65")],
+    "takes for a formula": [("=A", "#NAME?"), ("-B", "#NOM?")],
+    "thousands separator": [(1.6, 1600.0)],
     "scientific": [
         ("123456789012", "1.23457E+11"),
         ("1234567890123456", "1,23E+15"),
@@ -88,6 +94,7 @@ RESPELLED = {
         ("1234567890123456", "1234567890123450"),
         ("123456789012345678", "123456789012346000"),
         ("123456789012345678", "123456789012345680"),
+        ("12345678901234567891", "12345678901234599936"),
         ("1234567890123", "1234570000000"),
         (1234567890123456, 1234567890123450),
     ],
@@ -120,9 +127,27 @@ RESPELLED = {
         ("2021-03", "Mar-21"),
         ("2021-03", "2021-03-01"),
         ("SEPT2", "2-Sep"),
+        ("MAY-5", "05/05/26"),
+        ("MAY-5", "2005-05-01 00:00:00"),
+        ("1MAR", "01-Mar"),
+        ("Mar-21", "21-Mar"),
+        ("1.2.3", "01.02.03"),
+        ("1/2/3", "2003-01-02 00:00:00"),
+        ("10-11-12", "10/11/2012"),
     ],
     "full stop": [("North", "North.")],
-    "one time": [("08:30", "8:30:00"), ("20:30", "08:30:00 PM")],
+    "one time": [
+        ("08:30", "8:30:00"),
+        ("20:30", "08:30:00 PM"),
+        ("1:2", "01:02:00 AM"),
+        ("9 AM", "09:00:00"),
+        ("12:30:15", "1899-12-31 12:30:15"),
+        ("12:30", "0.520833333333333"),
+        *(
+            ("2021-03-02T12:30:00", each)
+            for each in ["2021-03-02 12:30", "3/2/21 12:30 PM", "2 Mar 2021 12:30", "44257.5208333"]
+        ),
+    ],
     "one Boolean": [("true", "WAHR"), ("False", "0")],
 }
 PAIRS = [(cause, *pair) for cause, pairs in RESPELLED.items() for pair in pairs]
@@ -170,6 +195,41 @@ def test_a_missing_value_in_another_spelling(one, other):
 def test_whole_numbers_that_come_back_as_floats(known, given, cause):
     with pytest.warns(pc.CredWarning, match=f"has {given}.*knows {known}.*{cause}"):
         rows_of([given, 5.0]).cred.rate(fit_of([known, 5]))
+
+
+@pytest.mark.parametrize(
+    ("known", "given"),
+    [
+        (["250", "1,000"], ["250", "1"]),
+        (["250", "1"], ["250", "1,000"]),
+        ([0, 250, 1000], [250.0, 1.0]),
+        (["1", "2", "3+"], ["1", "3"]),
+    ],
+)
+def test_a_respelling_that_only_the_other_keys_give_away(known, given):
+    with pytest.warns(
+        pc.CredWarning, match=f"has '?{given[-1]}.*knows '?{re.escape(str(known[-1]))}"
+    ):
+        rows_of(given).cred.rate(fit_of(known))
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        ["1", "2", "3", "3+"],
+        ["1+", "1", "1-", "2+", "2"],
+        ["-25", "25-"],
+        ["5", "50", "5,000", "50,000"],
+        [1.5, 50.0, 1500.0],
+    ],
+)
+def test_one_file_may_have_both_a_code_and_its_number(keys):
+    assert said(lambda: rows_of(keys).cred.fit(MODEL)) == []
+
+
+def test_a_new_small_number_among_small_numbers_is_new():
+    assert said(lambda: rows_of([3.0, 1.0]).cred.rate(fit_of([1, 2, 3000]))) == []
+    assert said(lambda: rows_of(["5", "25"]).cred.rate(fit_of(["25", "5,000"]))) == []
 
 
 def test_a_run_of_long_ids_that_a_spreadsheet_has_cut():
@@ -224,6 +284,7 @@ DISTINCT = {
     "a run of 18 digits": [10**17 + each for each in range(3000)],
     "long ids": RANDOM.integers(10**17, 10**18, 3000).tolist(),
     "hexadecimal": [f"{each:04X}" for each in range(0x2000)],
+    "hexadecimal, unpadded": [f"{each:X}" for each in range(0x2000)],
     "base 36": ["".join(each) for each in itertools.product(string.digits + "ADEMR", repeat=3)],
     "floats": RANDOM.random(3000).tolist(),
     "coordinates": [str(round(51 + each * 1e-7, 7)) for each in range(3000)],
@@ -235,6 +296,10 @@ DISTINCT = {
         form: [f"{day:{form}}" for day in DAYS]
         for form in ("%F", "%d/%m/%Y", "%m/%d/%y", "%d-%b-%y")
     },
+    "branches": [f"{a}-{b}" for a in ("MAG", "MAY", "MAR", "GEN", "JAN") for b in range(2100)],
+    "ratios": [f"{a}:{b}" for a in range(1, 20) for b in range(1, 100)],
+    "stamps": [f"{day} {hour:02}:30:00" for day in DAYS[:60] for hour in range(24)],
+    "tenths": [each / 10 for each in range(20_000)],
     "months": list(dict.fromkeys(f"{day:%b-%y}" for day in DAYS)),
     "names": ["Müller", "Möller", "Muller", "Habo", "Håbo", "?", "東京", "大阪", "Škoda", "Skoda"],
     "answers": ["None", "N/A", "Yes", "No", "T", "F", "1", "0", "$500", "€500", '15"', "15"],

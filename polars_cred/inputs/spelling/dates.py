@@ -9,6 +9,7 @@ from datetime import date
 from functools import lru_cache
 
 _DAY_ZERO = date(1899, 12, 30)  # Spreadsheets count days from here.
+SECONDS_A_DAY = 86_400
 _FIRST_SHORT_YEAR = 1930  # Spreadsheets read 30 as 1930, and 29 as 2029.
 # In English, German, French, Spanish, Italian and Dutch.
 _MONTH_NAMES = (
@@ -45,7 +46,15 @@ DATE_OR_PART = rf"^(?:{_DATE}|{_DAY}{_GAP}{_NAME}\.?|{_NAME}[-.] ?{_ANY_YEAR})$"
 DATELIKE_CODE = (
     f"^(?:(?:{_YEAR}|[0-9]{{1,2}}) ?[-/.] ?(?:{_YEAR}|[0-9]{{1,2}})|{_NAME} ?[0-9]{{1,4}})$"
 )
-TIME = "^[0-9]{1,2}:[0-9]{2}(?::00)?(?: [ap]m)?$"
+# In one language, since MAG-10 and MAY-10 are two codes.
+_ENGLISH = "(?:jan|feb|mar|march|apr|april|may|jun|june|jul|july|aug|sep|sept|oct|nov|dec)"
+DATE_OR_NAMED_PART = f"^(?:{_DATE}|{_DAY}-{_ENGLISH}|{_ENGLISH}-{_ANY_YEAR})$"
+NAMED_CODE = f"^(?:{_ENGLISH}[-/. ]?[0-9]{{1,4}}|{_DAY}[-/. ]?{_ENGLISH})$"  # MAY-5 or 1MAR
+THREE_PART_CODE = f"^(?:{_DAY}[-/.]{_DAY}[-/.][0-9]|{_DAY}-{_DAY}-[0-9]{{2}})$"  # 1.2.3 or 10-11-12
+_CLOCK = r"[0-9]{1,2}(?:(?::[0-5]?[0-9]){1,2}(?:\.0+)?(?: [ap]m)?| [ap]m)"
+TIME = f"^(?:1899-12-3[01] )?{_CLOCK}$"  # A workbook's time comes with that date.
+ISO_MOMENT = f"^{_YEAR}-{_DAY}-{_DAY}[ t]{_CLOCK}$"
+MOMENT = f"^{_DATE}[ t]{_CLOCK}$"
 _PART = re.compile(r"[0-9]+|[^\W\d]+")
 
 
@@ -97,12 +106,30 @@ def as_written(text: str) -> Iterator[float]:
         yield (first * 100 + second) * 100 + year % 100
 
 
-def minutes(text: str) -> Iterator[float]:
-    """Of a `TIME`."""
-    hour, minute = map(int, _PART.findall(text)[:2])
+def time_of_day(text: str) -> Iterator[float]:
+    """Of a `TIME` or a `MOMENT`, in seconds."""
+    clock = re.findall(f"(?:^|[ t])({_CLOCK})$", text)[0]
+    hour, minute, second, *_ = *map(int, re.findall("[0-9]+", clock)), 0, 0
     if text.endswith("m"):
         hour = hour % 12 + 12 * text.endswith("pm")
-    yield 60 * hour + minute
+    yield (hour * 60 + minute) * 60 + second
+
+
+def moments(text: str) -> Iterator[float]:
+    """Of a `MOMENT`, in seconds since day 0."""
+    return (day * SECONDS_A_DAY + next(time_of_day(text)) for day in possible_days(text))
+
+
+def month_and_number(text: str) -> Iterator[float]:
+    """Of a `DATE_OR_NAMED_PART` or a `NAMED_CODE`. The number may be taken for a day or a year."""
+    parts = _PART.findall(text)
+    if len(parts) == 2:
+        number, month = sorted(parts)
+        yield int(number) * 100 + _MONTHS[month]
+        return
+    for each in _dates(text):
+        numbers = (1, each.year, each.year % 100) if each.day == 1 else (each.day,)
+        yield from (number * 100 + each.month for number in numbers)
 
 
 def number_pairs(text: str) -> Iterator[float]:

@@ -16,6 +16,7 @@ Reader = Callable[[pl.Series], pl.DataFrame]
 
 _LAST_DIGIT = 1e-14  # Relative: a spreadsheet keeps 15 digits.
 _MOST_REREAD = 500  # A wrong encoding garbles a whole file, so a few of its keys tell.
+_MOST_MOMENTS = 5000  # Time stamps can be millions, and are read one by one.
 _AS_TEXT = (
     "Keep the column as text wherever it is opened or saved, as with "
     "pl.read_csv(..., schema_overrides={name: pl.String}), or spell it one way."
@@ -60,7 +61,8 @@ MISSING = Cause(
     "Spell it one way, with fill_null or replace, and check the reader's null_values=.",
 )
 LOST_LETTERS = Cause("One has letters lost in decoding.", _ENCODING)
-THOUSANDS_POINT = Cause("A thousands separator was read as a decimal point.")
+THOUSANDS_POINT = Cause("A thousands separator and a decimal mark were taken for each other.")
+ERROR_VALUE = r"^(?:#[a-z¿¡/0]{3,7}[?!]|#n/a|#nv|#{3,}|err:5[0-9]{2})$"
 MISSING_WORDS = ("", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", r"\n")
 
 _TEXT = pl.col("text")
@@ -77,18 +79,22 @@ def _by(*readings: pl.Expr, slack: pl.Expr | None = None) -> Reader:
     return read
 
 
-def _by_each(readings: Callable[[str], Iterable[float | str]], dtype: type[pl.DataType]) -> Reader:
-    """In Python, for keys that cannot be many."""
+def _by_each(
+    readings: Callable[[str], Iterable[float | str]],
+    dtype: type[pl.DataType] = pl.Float64,
+    most: int | None = None,
+) -> Reader:
+    """In Python, for keys that cannot be many, or for the first `most`."""
 
     def read(text: pl.Series) -> pl.DataFrame:
-        rows = [(at, reading) for at, each in enumerate(text) for reading in readings(each)]
+        rows = [(at, reading) for at, each in enumerate(text[:most]) for reading in readings(each)]
         return pl.DataFrame(rows, {"at": pl.UInt32, "reading": dtype}, orient="row")
 
     return read
 
 
 def _reread(text: pl.Series) -> pl.DataFrame:
-    readings = _by_each(reread, pl.String)(text.head(_MOST_REREAD))
+    readings = _by_each(reread, pl.String, _MOST_REREAD)(text)
     return readings.with_columns(folded(readings["reading"]))
 
 
@@ -130,12 +136,27 @@ _SKELETON = _by(_TEXT.str.replace_all("[^ ->@-~]+", "?"))
 _TRUE = "true|wahr|vrai|verdadero|vero|waar"
 _FALSE = "false|falsch|faux|falso|onwaar"
 _truth = _by(_TEXT.str.contains(f"^(?:{_TRUE}|1)$").cast(pl.Float64))
-_minutes = _by_each(dates.minutes, pl.Float64)
+_times = _by_each(dates.time_of_day)
+_moments = _by_each(dates.moments, most=_MOST_MOMENTS)
+_seconds = _by((_NUMBER * dates.SECONDS_A_DAY).round())
+_days = _by_each(dates.possible_days)
+_named = _by_each(dates.month_and_number)
+_PARTS = [_TEXT.str.extract_all("[0-9]+").list.get(at).cast(pl.Float64) for at in range(3)]
+_SIGNED = pl.when(_TEXT.str.ends_with("+")).then(_PARTS[0]).otherwise(-_PARTS[0])
+_NUMBERS = Cause("They are one number, written in two ways.")
+_TIMES = Cause("They are one time, written in two ways.")
+_AS_NUMBER = Cause("One is the other taken for a number, as a spreadsheet does to such codes.")
+_AS_DATE = Cause("One is the other turned into a date, as a spreadsheet does to such codes.")
 _DATES = Cause(
     "They are one date, written in two ways.", "Make it a date with .str.to_date(format)."
 )
-_as_written = _by_each(dates.as_written, pl.Float64)
-_number_pairs = _by_each(dates.number_pairs, pl.Float64)
+_as_written = _by_each(dates.as_written)
+_number_pairs = _by_each(dates.number_pairs)
+
+# These may stand beside their number by right, so the other keys decide.
+ROUND_THOUSANDS = "^[1-9][0-9]?,000$"
+CODE_WITH_E = "^[0-9]{1,4}e[0-9]{1,2}$"  # Longer ones are chance finds among hexadecimal ids.
+OPEN_BAND = "^[0-9]{1,9}[-+]$"
 
 KINDS = (
     Kind(
@@ -148,12 +169,24 @@ KINDS = (
     ),
     # A lone question mark is how people write "unknown".
     Kind(LOST_LETTERS, r"\ufffd|.\?|\?.", _SKELETON, "[^ -~]", _SKELETON),
+    Kind(_NUMBERS, _FORMATTED, _values, f"^{_ANY_NUMBER}$", _values),
+    Kind(_NUMBERS, r"^\([0-9]+\)$", _by(_SIGNED), "^-[0-9]+$", _values),
     Kind(
-        Cause("They are one number, written in two ways."),
-        _FORMATTED,
+        _NUMBERS,
+        "^[0-9]+ [1-9]/[2-9]$",
+        _by(_PARTS[0] + _PARTS[1] / _PARTS[2], slack=pl.lit(1e-9)),
+        "^[0-9]+[.,][0-9]+$",
         _values,
-        f"^{_ANY_NUMBER}$",
-        _values,
+    ),
+    Kind(THOUSANDS_POINT, ROUND_THOUSANDS, _by(_PARTS[0]), "^[0-9]{1,2}$", _values),
+    Kind(_AS_NUMBER, CODE_WITH_E, _by(_NUMBER), "^[0-9]+$", _by(_NUMBER)),
+    Kind(_AS_NUMBER, OPEN_BAND, _by(_SIGNED), "^-?[0-9]+$", _values),
+    Kind(
+        Cause("One is what a spreadsheet makes of the other, which it takes for a formula."),
+        ERROR_VALUE,
+        _by(pl.when(_TEXT.str.ends_with("?")).then(0)),
+        "^[-+=@][a-z]",
+        _by(_TEXT.str.len_bytes() * 0),
     ),
     Kind(
         Cause("They are one number, with and without a currency or percent format."),
@@ -192,28 +225,19 @@ KINDS = (
     Kind(
         _DATES,
         dates.DATE,
-        _by_each(dates.certain_day, pl.Float64),
+        _by_each(dates.certain_day),
         dates.DATE_OR_NUMBER,
-        _by_each(dates.possible_days, pl.Float64),
+        _days,
     ),
     Kind(_DATES, dates.DATE, _as_written, dates.DATE, _as_written),
-    Kind(
-        _DATES,
-        dates.DATE,
-        _by_each(dates.possible_days, pl.Float64),
-        r"^[1-7][0-9]{4}(?:\.0+)?$",
-        _by(_NUMBER),
-    ),
-    Kind(
-        Cause("One is the other turned into a date, as a spreadsheet does to such codes."),
-        dates.DATE_OR_PART,
-        _number_pairs,
-        dates.DATELIKE_CODE,
-        _number_pairs,
-    ),
-    Kind(
-        Cause("They are one time, written in two ways."), dates.TIME, _minutes, dates.TIME, _minutes
-    ),
+    Kind(_DATES, dates.DATE, _days, r"^[1-7][0-9]{4}(?:\.0+)?$", _by(_NUMBER)),
+    Kind(_AS_DATE, dates.DATE_OR_PART, _number_pairs, dates.DATELIKE_CODE, _number_pairs),
+    Kind(_AS_DATE, dates.DATE_OR_NAMED_PART, _named, dates.NAMED_CODE, _named),
+    Kind(_AS_DATE, dates.DATE, _days, dates.THREE_PART_CODE, _days),
+    Kind(_TIMES, dates.TIME, _times, dates.TIME, _times),
+    Kind(_TIMES, dates.ISO_MOMENT, _moments, dates.MOMENT, _moments),
+    Kind(_TIMES, dates.TIME, _times, r"^0\.[0-9]+$", _seconds),
+    Kind(_TIMES, dates.ISO_MOMENT, _moments, r"^[1-7][0-9]{4}\.[0-9]+$", _seconds),
     Kind(
         Cause("They differ only in a full stop.", "Remove it with .str.strip_chars_end('.')."),
         r"[a-z]\.$",

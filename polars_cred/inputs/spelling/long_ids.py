@@ -72,7 +72,9 @@ def _whole(value: str | float) -> int:
 def _roundings(number: int, kept: int) -> set[int]:
     unit: int = 10 ** max(len(str(number)) - kept, 0)
     roundings = {number // unit * unit, (number + unit // 2) // unit * unit}
-    return roundings | {int(float(number))} if kept > 6 and number >= _COARSE_FLOAT else roundings
+    if kept > 6 and number >= _COARSE_FLOAT:
+        roundings |= {int(float(each)) for each in (number, *roundings)}
+    return roundings
 
 
 def _is_round(value: str | float, kept: int) -> bool:

@@ -124,6 +124,11 @@ class Spellings:
             if not same:
                 for first, second, cause in other._marked_pairs(self, kind):
                     yield Pair(second, first, cause)
+        yield from self._lost_point(other)
+        if not same:
+            yield from (
+                Pair(each.second, each.first, each.cause) for each in other._lost_point(self)
+            )
         if not len(other._long_ids):
             return
         if ids := self._long_ids.rounded_from(other._long_ids):
@@ -141,8 +146,31 @@ class Spellings:
         originals = other._read(kind.originals, kind.read_original, kind)
         for here, there in marked.meetings(originals, self is other):
             pair = self._values[here], other._values[there]
-            if not any(keys._is_item_after(each) for each in pair for keys in (self, other)):
+            if any(keys._is_item_after(each) for each in pair for keys in (self, other)):
+                continue
+            if not self._is_by_chance(kind, other, other._plain[there]):
                 yield Pair(*pair, kind.cause)
+
+    def _is_by_chance(self, kind: Kind, other: Spellings, number: str) -> bool:
+        """Whether the keys around them show that a marked key and the other's number are two."""
+        if kind.marks == kinds.CODE_WITH_E:  # 1E3 and 1000, where there is a 1001.
+            return max(len(number), 2) in self._number_widths | other._number_widths
+        if kind.marks == kinds.ROUND_THOUSANDS:  # 5,000 and 5, beside a 25 or among a run.
+            has_small = len(self._having(kind.originals, kind)) > ("0" in self._plain)
+            return has_small or 3 in other._number_widths
+        if kind.marks != kinds.OPEN_BAND:
+            return False
+        # A spreadsheet spares none, so with others such they are grades: 1+, 1 and 1-.
+        if len(other._having(kind.marks, kind)) > (self is other):
+            return True
+        # One file may well have 2, 3 and 3+, or just -25 and 25-.
+        return self is other and (len(self._plain) == 2 or str(int(number) - 1) in self._plain)
+
+    @cached_property
+    def _number_widths(self) -> set[int]:
+        """Of the whole numbers that are not round."""
+        numbers = self._plain.filter(self._plain.str.contains("^[0-9]+[1-9]$"))
+        return set(numbers.str.len_bytes().unique())
 
     def _is_item_after(self, value: object) -> bool:
         """Whether this is such as 1.10 after 1.9, which is not 1.1."""
@@ -160,15 +188,27 @@ class Spellings:
         return None
 
     def _point(self, known: Spellings) -> Pair | None:
-        """1.067 where the fit has whole numbers, and 1067 among them."""
-        if not (self._values.dtype.is_float() and known._values.dtype.is_integer()):
+        """1.067 where the fit has whole numbers and 1067, or 1.0 where it has none near that."""
+        if not known._values.dtype.is_integer() or (small := self._thousandths(known)).is_empty():
             return None
-        whole = (self._values * 1000).round(6)
-        met = whole.is_in(known._values.cast(whole.dtype).implode())
-        met &= (self._values != self._values.floor()) & (self._values > 1)
-        if not met.any():
-            return None
-        return Pair(self._values.filter(met)[0], int(whole.filter(met)[0]), kinds.THOUSANDS_POINT)
+        least = known._values.filter(known._values > 0).min()
+        small = small.filter((small != small.floor()) | (small * 10 <= least))
+        return Pair(small[0], round(small[0] * 1000), kinds.THOUSANDS_POINT) if len(small) else None
+
+    def _lost_point(self, other: Spellings) -> Iterator[Pair]:
+        """1.6 and 1600, unless keys in between show that the column has so wide a range."""
+        small = self._thousandths(other)
+        for each in small.filter(small != small.floor()).head(1):
+            if not any(k._values.is_between(10 * each, 100 * each).any() for k in (self, other)):
+                yield Pair(each, round(each * 1000, 6), kinds.THOUSANDS_POINT)
+
+    def _thousandths(self, other: Spellings) -> pl.Series:
+        """The floats from 1 to 1,000 that are a thousandth of one of the other's numbers."""
+        if not (self._values.dtype.is_float() and other._values.dtype.is_numeric()):
+            return pl.Series(dtype=pl.Float64)
+        small = self._values.filter(self._values.is_between(1, 1000))
+        large = other._values.cast(small.dtype)
+        return small.filter((small * 1000).round(6).is_in(large.filter(large >= 1000).implode()))
 
     @cached_property
     def _missing(self) -> list[str | None]:
