@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Iterator, Mapping
 from itertools import chain
 from typing import Any, NamedTuple
@@ -21,6 +22,8 @@ MOST_ENTRIES = 20_000_000  # Past this the sums are no longer small, and are set
 MOST_CELLS = 4_000_000  # The same.
 # The table of entries is too large for the cache and dear to rebuild, so rows enter it in bulk.
 _ROWS_PER_ENTERING = 1 << 21
+_GRID_PER_ROW = 3  # Pairs for each row of the first bulk, up to which all get room at once.
+_TALLY = "weight + i count"
 _SAMPLE_ROWS = 1 << 14  # Enough to tell half a million cells from fewer,
 _WIDE = 0.984  # by this share of them having a cell of their own.
 
@@ -65,17 +68,43 @@ class _CodedBatch(NamedTuple):
     addends: Mapping[str, Addends]
 
 
+class _Entries:
+    """Numbers the pairs of cell and level. Those within a grid need no search."""
+
+    def __init__(self, cells: int = 0, levels: int = 0) -> None:
+        self._cells, self._levels, self.in_grid = cells, levels, cells * levels
+        self.others = Combinations(2)
+
+    def __len__(self) -> int:
+        return self.in_grid + len(self.others)
+
+    def add(self, cell: Ints, level: Ints) -> Ints:
+        if not self.in_grid:
+            return self.others.add([cell, level], len(cell))
+        codes = cell * self._levels + level
+        if len(beyond := np.flatnonzero((cell >= self._cells) | (level >= self._levels))):
+            codes[beyond] = self.in_grid + self.others.add([cell[beyond], level[beyond]], len(beyond))
+        return codes
+
+    def columns(self) -> list[Ints]:
+        grid = np.indices((self._cells, self._levels), np.int32).reshape(2, -1)
+        others = self.others.columns()
+        return list(np.hstack([grid, others])) if self.in_grid else others
+
+
 class _Accumulator:
     def __init__(self, coder: RowCoder) -> None:
         self._coder = coder
         self._cells = Combinations(len(coder.cells.factors))
-        self._entries = Combinations(2)
+        self._entries = _Entries()
         self._by_cell: dict[str, NDArray[Any]] = {name: np.zeros(0) for name in CELL_SUMS}
         self._by_entry: dict[str, Any] = {name: np.zeros(0) for name in coder.cells.entry_sums}
+        # Every row adds to its entry's weight and count. Side by side, they miss the cache once.
+        self._by_entry[_TALLY] = self._by_entry.pop("weight") + 1j * self._by_entry.pop("count")
         self._waiting: list[_CodedBatch] = []
 
     def is_full(self) -> bool:
-        return len(self._entries) > MOST_ENTRIES or len(self._cells) > MOST_CELLS
+        return len(self._entries.others) > MOST_ENTRIES or len(self._cells) > MOST_CELLS
 
     def add(self, batch: pl.DataFrame) -> None:
         cell = self._cells.add(self._coder.factor_codes(batch), batch.height)
@@ -84,7 +113,9 @@ class _Accumulator:
         if self._coder.cells.credibility:
             (names,) = self._coder.cells.credibility
             self._waiting.append(_CodedBatch(cell, self._coder.codes(batch, names), addends))
-            if sum(len(each.cell) for each in self._waiting) >= _ROWS_PER_ENTERING:
+            # Beside a grid that table is mostly small, and rows enter while they are in the cache.
+            due = len(self._entries.others) if self._entries.in_grid else math.inf
+            if sum(len(each.cell) for each in self._waiting) >= min(due, _ROWS_PER_ENTERING):
                 self._enter_waiting()
         else:
             _add(self._by_entry, cell, len(self._cells), addends)
@@ -95,17 +126,25 @@ class _Accumulator:
         cells, levels, addends = zip(*self._waiting, strict=True)
         self._waiting = []
         ends = np.cumsum([len(each) for each in cells])
-        entries = self._entries.add([np.concatenate(cells), np.concatenate(levels)], ends[-1])
+        cell, level = np.concatenate(cells), np.concatenate(levels)
+        if not len(self._entries) and ends[-1] >= _ROWS_PER_ENTERING:
+            grid = len(self._cells), int(level.max()) + 1
+            if math.prod(grid) <= _GRID_PER_ROW * _ROWS_PER_ENTERING:
+                self._entries = _Entries(*grid)
+        entries = self._entries.add(cell, level)
         for entry, each in zip(np.split(entries, ends[:-1]), addends, strict=True):
             _add(self._by_entry, entry, len(self._entries), each)
 
     def finish(self) -> Chunk:
         self._enter_waiting()
         cell: Ints = np.arange(len(self._by_cell["constant"]))
+        tally = self._by_entry.pop(_TALLY)
+        self._by_entry |= {"weight": tally.real.copy(), "count": tally.imag.copy()}
+        del tally
         if self._coder.cells.credibility:
             cell, level = self._entries.columns()
             self._by_entry["levels"] = (small(level),)
-            self._entries = Combinations(2)
+            self._entries = _Entries()
         return grouped(cell, self._cells.columns(), self._by_cell, self._by_entry)
 
 
@@ -118,5 +157,10 @@ def _add(
             # In place, since a second copy of the largest arrays would set the peak of memory.
             held.resize(size, refcheck=False)
         else:
-            sums[name] = held = np.zeros(size)
-        addends[name].add_to(held, codes)
+            sums[name] = held = np.zeros(size, held.dtype)
+        if name == _TALLY:
+            both = np.empty(len(codes), complex)
+            both.real, both.imag = addends["weight"].values, addends["count"].values
+            np.add.at(held, codes, both)
+        else:
+            addends[name].add_to(held, codes)
