@@ -83,7 +83,9 @@ class _Entries:
             return self.others.add([cell, level], len(cell))
         codes = cell * self._levels + level
         if len(beyond := np.flatnonzero((cell >= self._cells) | (level >= self._levels))):
-            codes[beyond] = self.in_grid + self.others.add([cell[beyond], level[beyond]], len(beyond))
+            codes[beyond] = self.in_grid + self.others.add(
+                [cell[beyond], level[beyond]], len(beyond)
+            )
         return codes
 
     def columns(self) -> list[Ints]:

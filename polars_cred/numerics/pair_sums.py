@@ -23,8 +23,10 @@ class PairSums:
     """
 
     def __init__(self, first: Ints, second: Ints, values: Floats, shape: tuple[int, int]) -> None:
-        codes = np.multiply(first, shape[1], dtype=np.intp)
-        codes += second
+        codes = second
+        if shape[0] > 1:
+            codes = np.multiply(first, shape[1], dtype=np.intp)
+            codes += second
         self._shape, self._size = shape, shape[0] * shape[1]
         self._matrix: Matrix = None
         self._waiting = [(codes, values)]

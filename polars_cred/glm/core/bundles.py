@@ -7,9 +7,9 @@ stands for a slot of each. So ten small factors cost a pass no more than four la
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import cache, partial, reduce
 from itertools import combinations_with_replacement
 from typing import Any
 
@@ -23,7 +23,6 @@ from polars_cred.numerics.pair_sums import PairSums
 
 Tables = dict[tuple[int, int], Any]  # `PairSums` by pair of bundles, or a bundle's own diagonal.
 Multiplier = tuple[Orthogonal, int] | None  # One of some numeric columns, or 1.
-Times = Callable[[Floats, Multiplier], Floats]
 
 MOST_CODES = 256  # In a bundle, so that the table of two bundles fits in the processor's cache.
 
@@ -138,42 +137,37 @@ class CodedChunk:
 
     def sums(self, values: Floats, wanted: Sequence[int]) -> dict[int, Floats]:
         """For each of these bundles, the sum by code of the values times its multiplier."""
-        products = _Products(self._chunk, values, self._times)
-        return {at: self._summed(at, products, self._bundles[at].multiplier) for at in wanted}
-
-    def _summed(self, at: int, products: _Products, *multipliers: Multiplier) -> Floats:
-        bundle = self._bundles[at]
-        return sum_by(self.codes[at], products.of(multipliers, bundle.level is None), bundle.size)
+        return {
+            at: sum_by(self.codes[at], product, self._bundles[at].size)
+            for (at,), product in self._products(values, [(at,) for at in wanted])
+        }
 
     def tables(self, values: Floats, wanted: Sequence[int]) -> Tables:
         """For each pair of these bundles, the sums by both codes, with both multipliers."""
-        products, tables = _Products(self._chunk, values, self._times), Tables()
-        for down, across in combinations_with_replacement(wanted, 2):
-            first, second = self._bundles[down], self._bundles[across]
-            multipliers = first.multiplier, second.multiplier
+        tables, by_entry = Tables(), cache(lambda at: self._chunk.by_entry(self.codes[at]))
+        for (down, across), product in self._products(
+            values, combinations_with_replacement(wanted, 2)
+        ):
+            shape = self._bundles[down].size, self._bundles[across].size
             if down == across:
-                tables[down, down] = self._summed(down, products, *multipliers)
+                tables[down, down] = sum_by(self.codes[down], product, shape[0])
                 continue
-            by_cell = first.level is None and second.level is None
-            rows, columns = (
-                self.codes[at] if by_cell else self._chunk.by_entry(self.codes[at])
-                for at in (down, across)
-            )
-            weight = products.of(multipliers, by_cell)
-            tables[down, across] = PairSums(rows, columns, weight, (first.size, second.size))
+            codes = by_entry if len(product) > len(self._chunk.sizes) else self.codes.__getitem__
+            tables[down, across] = PairSums(codes(down), codes(across), product, shape)
         return tables
 
-
-class _Products:
-    """Values times multipliers. Neighbouring sums mostly want the same, so the last are kept."""
-
-    def __init__(self, chunk: Chunk, values: Floats, times: Times) -> None:
-        self._chunk, self._values, self._times = chunk, values, times
-        self._last: dict[bool, tuple[tuple[Multiplier, ...], Floats]] = {}
-
-    def of(self, multipliers: tuple[Multiplier, ...], by_cell: bool) -> Floats:
-        if by_cell not in self._last or self._last[by_cell][0] != multipliers:
-            product = reduce(self._times, multipliers, self._values)
-            shaped = self._chunk.by_cell if by_cell else self._chunk.by_entry
-            self._last[by_cell] = multipliers, shaped(product)
-        return self._last[by_cell][1]
+    def _products(
+        self, values: Floats, wanted: Iterable[tuple[int, ...]]
+    ) -> Iterator[tuple[tuple[int, ...], Floats]]:
+        """Each set of bundles, with the values times their multipliers: by cell, if all are."""
+        alike: dict[tuple[Multiplier, ...], list[tuple[int, ...]]] = {}
+        for each in wanted:
+            multipliers = (self._bundles[at].multiplier for at in each)
+            alike.setdefault(tuple(filter(None, multipliers)), []).append(each)
+        for shared, sets in alike.items():
+            product = reduce(self._times, shared, values)
+            shapes = self._chunk.by_cell, self._chunk.by_entry
+            by_cell, by_entry = (cache(partial(shape, product)) for shape in shapes)
+            for each in sets:
+                has_levels = any(self._bundles[at].level is not None for at in each)
+                yield each, by_entry() if has_levels else by_cell()

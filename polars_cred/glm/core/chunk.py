@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from polars_cred.numerics.arrays import Flags, Floats, Ints
 
-MOST_ENTRIES = 1 << 17  # In a chunk: enough to repay its tables, and its arrays stay in the cache.
+MOST_ENTRIES = 1 << 18  # In a chunk: enough to repay its tables, and its arrays stay in the cache.
 _BY_CELL = ("sizes", "factors", "raw_weight", "saturated", "constant")
 
 

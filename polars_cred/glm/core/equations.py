@@ -112,8 +112,15 @@ class Equations:
             np.clip(each, damping * gram.diagonal[at], most, out=each)
         penalty = self.information.penalty(self._penalty(), levels)
         slack = _STALE_PENALTY_FOR_REML if self.by_reml else _STALE_PENALTY
-        if not (self._mixed and np.allclose(penalty, self._mixed.penalty, slack, 0)):
+        if self._mixed is None:
             self._mixed = MixedEquations(gram, penalty)
+            return
+        is_kept = np.isclose(penalty, self._mixed.penalty, slack, 0)
+        if not is_kept[gram.large].all():
+            self._mixed = MixedEquations(gram, penalty)
+        elif not is_kept.all():
+            penalty[gram.large] = self._mixed.penalty[gram.large]
+            self._mixed = self._mixed.with_penalty(penalty)
 
     def _solved(
         self, score: Floats, coefficients: Floats, moves: list[Floats]

@@ -34,7 +34,8 @@ class Link:
 
 
 def _exponential(predictor: Floats) -> Floats:
-    return np.exp(np.maximum(predictor, LOWEST_PREDICTOR))
+    floored = np.maximum(predictor, LOWEST_PREDICTOR)
+    return np.exp(floored, out=floored)
 
 
 def _logistic(predictor: Floats) -> Floats:

@@ -21,6 +21,7 @@ _FIRST_RADIUS = 3.0  # The same where one can. It doubles while steps of that le
 _LEAST_DAMPING = 1e-12  # If so small a share of a step does not climb, none will.
 _MEMORY = 6  # Earlier rounds that acceleration blends.
 _NEAR = 0.3  # Steps longer than this are too far from linear to accelerate.
+_BRISK = 0.03  # A step below this share of the one before only loses by being blended.
 _MOST_GROWTH = 1.5  # An accelerated step that lengthens the next by more is taken back.
 _PATIENCE = 12  # Rounds in which acceleration must halve the step.
 _LEAST_CEILING = 0.1  # However often steps overshoot, their damping may recover to this.
@@ -51,7 +52,7 @@ def newton(
         # The first step starts far from where the variances settle, and would mislead.
         earlier = [] if here.is_new or rounds <= 2 else history[-_MEMORY:]
         history = [*earlier, (point, here.move)] if pace.may_accelerate(here.size, rounds) else []
-        accelerated = len(history) > 1
+        accelerated = len(history) > 1 and here.size > _BRISK * np.abs(history[-2][1]).max()
         leap = _extrapolated(history, pace.damping) if accelerated else pace.damping * here.move
         radius, length = pace.radius if climbs else _LONGEST_STEP, float(np.abs(leap).max())
         trial = point + leap * min(1.0, radius / (length or radius))

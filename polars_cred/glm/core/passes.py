@@ -60,7 +60,6 @@ class _Rows(NamedTuple):
     """Values by entry, or by cell where the entries of a cell do not differ."""
 
     tariff: Floats
-    relativities: list[Floats]
     mean: Floats
     expected: Floats  # w μ
     score: Floats  # w (y − μ) m′/V(m), which X′ makes the score of.
@@ -90,7 +89,7 @@ class Means:
         coded = CodedChunk(chunk, self.bundles)
         rows = self._rows(chunk, coded, information == "observed")
         tariff, kernel = rows.tariff, 0.0
-        if not rows.relativities:
+        if not self.relativities:
             kernel = float(self.family.kernel(*_matching(chunk, tariff), tariff).sum())
         if self.link.name == "logit" and np.abs(2 * tariff - 1).max(initial=0) > 1 - _VANISHED:
             # Such a mean has lost its digits, and would hide what a far-out row's misfit costs.
@@ -98,8 +97,9 @@ class Means:
             weight, total = _matching(chunk, odds)
             kernel = -dot(total, np.logaddexp(0, -odds))
             kernel -= dot(weight - total, np.logaddexp(0, odds))
-        if len(tariff) and not self.family.allows(np.array([tariff.min(), tariff.max()])).all():
-            kernel = np.nan
+        if len(tariff) and not allows_any_predictor(self.family, self.link):
+            ends = np.array([tariff.min(), tariff.max()])
+            kernel = kernel if self.family.allows(ends).all() else np.nan
         curvature = rows.curvature
         if information == "fisher":
             curvature = self._times_relativities(chunk, rows, 1 - (self.family.power or 0.0))
@@ -108,7 +108,7 @@ class Means:
             kernel,
             int(self._vanished(chunk, tariff).sum()) if information else 0,
             coded.sums(rows.score, self.scored),
-            self._experience(chunk, coded, rows) if rows.relativities else [],
+            self._experience(chunk, coded, rows) if self.relativities else [],
             coded.tables(curvature, tabled) if information else None,
             self._misfit(chunk, rows) if misfit else None,
         )
@@ -116,9 +116,10 @@ class Means:
     def _rows(self, chunk: Chunk, coded: CodedChunk, observed: bool = False) -> _Rows:
         family, link = self.family, self.link
         mean = tariff = coded.means(self.values, link)
-        relativities = [each.take(coded.codes[at]) for at, each in self.relativities.items()]
-        for relativity in relativities:
-            mean = chunk.by_entry(mean) * relativity
+        relativities = self.relativities
+        for at, levels in relativities.items():
+            own = levels[coded.codes[at]]
+            mean = np.multiply(own, chunk.by_entry(mean), out=own)
         weight, total = _matching(chunk, mean)
         expected = weight * mean
         score, curvature = total - expected, expected
@@ -138,7 +139,7 @@ class Means:
             if observed:
                 bend = link.bend(mean) - slope * family.variance_growth(mean)
                 curvature = np.maximum(curvature - score * bend, _LEAST_OBSERVED * curvature)
-        return _Rows(tariff, relativities, mean, expected, score, curvature)
+        return _Rows(tariff, mean, expected, score, curvature)
 
     @np.errstate(all="ignore")
     def by_slot(self, chunk: Chunk, terms: Sequence[Bundle]) -> tuple[list[Floats], Misfit]:
@@ -156,25 +157,22 @@ class Means:
     def _experience(self, chunk: Chunk, coded: CodedChunk, rows: _Rows) -> list[Experience]:
         mean, expected = rows.mean, rows.expected
         power, claims = self.family.power or 0.0, chunk.claims
-        actual, mean_at_claims = chunk.total[claims], mean[claims]
-        squares = chunk.squares_at(claims) / mean_at_claims
+        actual = chunk.total[claims]
+        squares = chunk.squares_at(claims) / mean[claims]
         if power != 1:
             scale = mean ** (1 - power)
             expected, actual = expected * scale, actual * scale[claims]
             squares *= scale[claims]
-        return [
-            Experience(
-                sum_by(coded.codes[at], expected, len(levels)),
-                sum_by(coded.codes[at][claims], actual, len(levels)),
-                dot(squares, raised(relativity[claims], power)),
-            )
-            for (at, levels), relativity in zip(
-                self.relativities.items(), rows.relativities, strict=True
-            )
-        ]
+        found = []
+        for at, levels in self.relativities.items():
+            codes, size = coded.codes[at], len(levels)
+            with_claims = codes[claims]
+            sums = sum_by(codes, expected, size), sum_by(with_claims, actual, size)
+            found.append(Experience(*sums, dot(squares, raised(levels, power)[with_claims])))
+        return found
 
     def _times_relativities(self, chunk: Chunk, rows: _Rows, exponent: float) -> Floats:
-        if not (rows.relativities and exponent):
+        if not (self.relativities and exponent):
             return rows.curvature
         return np.asarray(rows.curvature * (rows.mean / chunk.by_entry(rows.tariff)) ** exponent)
 
@@ -197,7 +195,7 @@ class Means:
             float(rows.curvature.sum()),
             dot(weight, tariff),
             float(self._times_relativities(chunk, rows, -1).sum()),
-            dot(1 / family.variance(tariff) if rows.relativities else precision, residuals),
+            dot(1 / family.variance(tariff) if self.relativities else precision, residuals),
         )
 
     def _vanished(self, chunk: Chunk, tariff: Floats) -> Flags:
@@ -218,6 +216,11 @@ class Means:
         tariff = coded.means(self.values, self.link)
         weight = _matching(chunk, tariff)[0] * ~self._vanished(chunk, tariff)
         return coded.tables(weight, self.scored)
+
+
+def allows_any_predictor(family: Family, link: Link) -> bool:
+    """Whether every mean is possible, short of an overflow, which shows in the score."""
+    return link.name == ("logit" if family.power is None else "log")
 
 
 def _matching(chunk: Chunk, values: Floats) -> tuple[Floats, Floats]:

@@ -17,6 +17,7 @@ from polars_cred.glm.core.passes import Information, Means, Sums
 from polars_cred.glm.core.relativities import Relativities
 from polars_cred.numerics.arrays import Floats, divide
 
+_WIDEST_GAP = 0.1  # In log rate. Past this the factors are still trading, and the rounds decide.
 _STALE = 0.05  # How far the point may move before the information is summed again.
 _STALE_FOR_LEVELS = 0.3  # The same where it only says how the factors' own moves combine.
 _STALE_FOR_REML = 2e-3  # The same where the information sets the smoothness or a variance.
@@ -68,6 +69,10 @@ class Rounds:
                 self._levels.update(sums.experience, relativities, scales, self._dispersion)
             found = start.relativities or self._levels.estimates
             point[cuts[factor] : cuts[factor + 1]] = np.log(found[factor][-1])
+        if factors and not start.relativities:
+            # The tariff takes over what the relativities gave up to keep their mean at 1.
+            gap = self._levels.moves(relativities)[1][-1]
+            point[0] += gap if abs(gap) < _WIDEST_GAP else 0.0
         return point
 
     def _unpacked(self, point: Floats) -> tuple[Floats, list[Floats], Floats]:

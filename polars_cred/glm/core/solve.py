@@ -13,7 +13,7 @@ from polars_cred.glm.core import rank
 from polars_cred.glm.core.information import JointInformation
 from polars_cred.glm.core.newton import TOLERANCE, newton
 from polars_cred.glm.core.objective import Estimate, Problem, SeparationError
-from polars_cred.glm.core.passes import Information, Misfit, Sums
+from polars_cred.glm.core.passes import Information, Misfit, Sums, allows_any_predictor
 from polars_cred.glm.core.relativities import level_penalties, penalty_units
 from polars_cred.glm.core.reml import Penalties
 from polars_cred.glm.core.rounds import Rounds
@@ -35,7 +35,7 @@ def start_of(problem: Problem) -> Estimate | None:
     coefficients[0] = level - overall.offset / overall.weight
     if not np.isfinite(level):
         return None
-    if _allows_any_predictor(problem):
+    if allows_any_predictor(problem.family, problem.link):
         return Estimate(coefficients)
     for _ in range(_MOST_TRIES):
         if np.isfinite(problem.store.fold(problem.means(coefficients).sums).kernel):
@@ -43,10 +43,6 @@ def start_of(problem: Problem) -> Estimate | None:
         # A prior or a fixed level can carry a probability past 1.
         coefficients[0] -= 0.5
     return None
-
-
-def _allows_any_predictor(problem: Problem) -> bool:
-    return problem.link.name == ("logit" if problem.family.power is None else "log")
 
 
 def solved(problem: Problem, start: Estimate, advance: Callable[[int], object]) -> Estimate:
@@ -57,7 +53,7 @@ def solved(problem: Problem, start: Estimate, advance: Callable[[int], object]) 
         start = _past_far_rows(problem, start, advance)
     if climbs:
         # The last step is taken on trust, and a long one could leave the family's range.
-        is_rough = estimates and _allows_any_predictor(problem)
+        is_rough = estimates and allows_any_predictor(problem.family, problem.link)
         start = _settled(Rounds(problem, start, False, advance), _ROUGH if is_rough else TOLERANCE)
     return _settled(Rounds(problem, start, True, advance), TOLERANCE) if estimates else start
 

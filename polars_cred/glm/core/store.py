@@ -19,7 +19,7 @@ _Places = list[tuple[int, int]]  # The offset and size of a chunk's pickle, then
 
 MEMORY_BYTES = 1 << 30  # Chunks past this go to a temporary file.
 _AHEAD = 3  # Chunks for each thread, so that none waits while the results are added up.
-_WORKING_BYTES = 1 << 24  # What a pass needs for one chunk.
+_WORKING_BYTES = 30 << 20  # What a pass needs for one chunk.
 
 
 class Store(Protocol):
