@@ -11,6 +11,7 @@ from polars_cred.errors import listed
 
 _SEPARATORS = {";": '";"', "\t": r'"\t"', "|": '"|"', ",": '","'}
 _UNNAMED = re.compile(r"|_duplicated_\d+|__UNNAMED__\d+")
+_ANSWERS = {"yes", "no", "y", "n", "true", "false"}  # Even alone, they mark no missing value.
 _SPACED = "[ '’\u00a0\u202f]"
 _ONE_COMMA = r"-?[1-9]\d{0,2},\d{3}"
 _ONE_POINT = r"-?[1-9]\d{0,2}\.\d{3}"
@@ -143,7 +144,8 @@ def why_text(values: pl.Series) -> str:
     # Of '1,234' and '1,5', the second settles what the comma means.
     value = min(distinct, key=lambda text: re.fullmatch(_ONE_COMMA, text) is not None)
     found = f", with {len(unreadable):,} of the first {len(values):,} values like {value!r}."
-    if len(distinct) > 1 and not values.str.contains(r"\d").any():
+    is_answer = value.strip().casefold() in _ANSWERS
+    if (len(distinct) > 1 or is_answer) and not values.str.contains(r"\d").any():
         return (
             f", such as {listed(distinct, 3)}. For a yes or no, make it Boolean with "
             f"pl.col({name!r}).is_in([...]). Otherwise map it to numbers with .replace_strict."

@@ -123,6 +123,15 @@ def test_a_full_disk_is_a_clear_error(limits, monkeypatch):
         TARIFF.gross_up(fixed=7).rebalance(ROWS, 1000)
 
 
+@pytest.mark.parametrize("held", ["yes", "N", "true"])
+def test_a_cover_of_one_word_is_to_be_made_boolean(held):
+    advice = r"make it Boolean with pl.col\('held'\)"
+    with pytest.raises(pc.CredError, match=advice):
+        ROWS.with_columns(held=pl.lit(held)).cred.rate(TARIFF)
+    with pytest.raises(pc.CredError, match=advice):
+        TARIFF.quote({"zone": "A", "held": held})
+
+
 def test_a_target_out_of_reach_says_what_is_in_reach():
     tariff, renewals = TARIFF.limit_change("now", down=0.1, up=0.15), ROWS.drop_nulls("now")
     for target in 629, 806:
