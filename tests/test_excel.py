@@ -85,7 +85,8 @@ def test_a_matrix_is_written_by_pair(path):
 def test_text_stays_text(path):
     levels = ["=1+1", "{=A1}", "+1", "@x", "007", "1e5", "TRUE", "http://example.com/", " a "]
     levels += ["mailto:a@example.com", "<r><t>x</t></r>", "a&b", "é😀", "2020-01-01", "#N/A"]
-    fit_by(levels, by="=name").write_excel(path)
+    with pytest.warns(pc.CredWarning, match="a spreadsheet's error in its place, such as '#N/A'"):
+        fit_by(levels, by="=name").write_excel(path)
     cells = openpyxl.load_workbook(path)["Estimates"]["A"]
     assert [cell.value for cell in cells] == ["=name", *sorted(levels)]
     assert {(cell.data_type, cell.hyperlink) for cell in cells} == {("s", None)}

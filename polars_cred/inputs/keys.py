@@ -22,6 +22,7 @@ _LOSSES = (
         "digits lost to scientific notation",
         "Export the file again with that column formatted as text.",
     ),
+    (f"(?i){kinds.ERROR_VALUE}", "a spreadsheet's error in its place", "Mend those cells."),
 )
 
 
