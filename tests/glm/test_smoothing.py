@@ -157,6 +157,12 @@ def test_a_maps_intervals_cover_the_truth(between):
     assert np.mean(found) == pytest.approx(0.95, abs=0.035)
 
 
+@pytest.mark.parametrize("seed", [38, 46, 50, 62, 93])
+def test_a_map_and_its_places_settle_where_they_could_trade_their_variances(seed):
+    rows = motor(seed, 3000, curve=0, slope=1, between=0.05)
+    assert fitted(rows, "cover", credibility=replace(PLACE, knots=60)).statistics["converged"]
+
+
 def test_noise_is_flat_and_takes_no_pair_as_a_rule():
     fits = [fitted(motor(seed, curve=0), **CURVES, interactions="auto") for seed in range(15)]
     assert np.median([fit.structure["df"][:2] for fit in fits]) < 0.1

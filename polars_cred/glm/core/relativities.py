@@ -36,8 +36,13 @@ class Relativities:
         relativities: Sequence[Floats],
         scales: Floats,
         dispersion: float,
+        is_remls_turn: bool = True,
     ) -> None:
-        """From a pass at these relativities and scales. Only "reml" takes the `dispersion`."""
+        """From a pass at these relativities and scales. Only "reml" takes the `dispersion`.
+
+        Between its turns it holds its variances, as the smoothness is held: under stale leverages
+        they could trade with a map for ever.
+        """
         last: Sequence[Blend | None] = self.blends or [None] * len(self.factors)
         blends, self.estimates = [], []
         for factor, sums, u, scale, earlier in zip(
@@ -49,6 +54,8 @@ class Relativities:
             observed = divide(sums.actual, sums.expected) * own
             if factor.estimator == "reml" and factor.within is None:
                 factor = replace(factor, within=dispersion * dot(weight, u**power) / dot(weight, u))
+            if factor.estimator == "reml" and earlier and not is_remls_turn:
+                factor = replace(factor, between=[each.between for each in earlier.levels])
             blends.append(
                 found := blend(factor, weight, observed, sums.squares / scale**power, earlier)
             )

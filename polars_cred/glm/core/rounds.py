@@ -124,7 +124,7 @@ class Rounds:
         sums = self._pass(means, wanted if renews else None, renews and needs_dispersion)
         if sums is None:
             return Step(np.full_like(point, np.nan), np.inf)
-        self._levels.update(sums.experience, relativities, scales, self._dispersion)
+        self._levels.update(sums.experience, relativities, scales, self._dispersion, renews)
         if renews:
             self._renew(point, means, sums)
         score, remls = problem.design.score(sums.score), renews and equations.by_reml
