@@ -21,7 +21,7 @@ from polars_cred.glm.terms.band import (
 )
 from polars_cred.glm.terms.protocol import Argument, Margin, Term, independent
 from polars_cred.levels.bands import Bands, as_numbers
-from polars_cred.numerics.arrays import Flags, Floats, Ints, divide, sum_by
+from polars_cred.numerics.arrays import Flags, Floats, Ints, divide
 from polars_cred.options import require_choice, require_number
 from polars_cred.rating.tables import Axis
 
@@ -166,19 +166,18 @@ def _warn_of_vanishing(name: str, rows: pl.DataFrame) -> None:
         )
 
 
-def _positions(margin: Margin, bands: Ints, weight: Floats) -> Floats:
-    """For each of these bands, the mean of its linear position and its rank, from 0 to 1.
+def _positions(bands: Bands | None, size: int) -> Floats:
+    """For each band, the mean of its value, its rank and that rank's logarithm, each from 0 to 1.
 
-    The rank puts splines where the weight is, and keeps a long tail, or a code such as 99999, from
-    crowding the rest into one.
+    The rank keeps a long tail, or a code such as 99999, from crowding the rest into one spline. Its
+    logarithm gives room to the first few, where risk changes fastest: new cars, young drivers.
     """
-    linear = np.arange(len(bands), dtype=np.float64)
-    if margin.axis.bands is not None and len(bands) > 2:
-        starts = as_numbers(margin.axis.bands.edges) / 4  # So that no difference overflows.
+    linear = rank = np.arange(size, dtype=np.float64)
+    if bands is not None and size > 2:
+        starts = as_numbers(bands.edges) / 4  # So that no difference overflows.
         linear = np.r_[2 * starts[0] - starts[1], starts]
-    weight = sum_by(bands, weight, len(bands))
-    both = linear, np.cumsum(weight) - weight / 2
-    return np.asarray(np.mean([divide(e - e[0], e[-1] - e[0]) for e in both], axis=0)[bands])
+    scales = linear, rank, np.log1p(rank)
+    return np.asarray(np.mean([divide(e - e[0], e[-1] - e[0]) for e in scales], axis=0))
 
 
 def _rising_splines(margin: Margin, splines: int, degree: int) -> Floats:
@@ -186,11 +185,8 @@ def _rising_splines(margin: Margin, splines: int, degree: int) -> Floats:
     from scipy.interpolate import BSpline
 
     known = margin.values.is_not_null().to_numpy()
-    places = _positions(
-        margin,
-        margin.values.drop_nulls().to_physical().to_numpy().astype(np.intp),
-        margin.weight[known],
-    )
+    bands = margin.values.drop_nulls().to_physical().to_numpy().astype(np.intp)
+    places = _positions(margin.axis.bands, len(bands))[bands]
     knots = np.arange(-degree, splines + 1) / (splines - degree)
     steps = np.tri(splines, splines - 1, -1)
     basis = np.zeros((len(known), splines - 1))
