@@ -15,7 +15,7 @@ from polars_cred.glm.read import CELL_SUMS, COUNTS, CellLayout
 from polars_cred.inputs.keys import key
 from polars_cred.levels.codes import Combinations
 from polars_cred.levels.index import Levels
-from polars_cred.numerics.arrays import Ints
+from polars_cred.numerics.arrays import Flags, Ints
 
 Keys = Mapping[tuple[str, ...], pl.DataFrame]
 
@@ -107,23 +107,33 @@ def grouped(
     by_entry: dict[str, Any],
 ) -> Chunk:
     """Bring each cell's entries together, without those that lack weight. Empties `by_entry`."""
-    used, cells = by_entry["weight"] > 0, len(by_cell["constant"])
-    order: Ints | slice = slice(None)
-    if not used.all() or (cell[1:] < cell[:-1]).any():
-        order = np.argsort(narrowed(cell, cells), kind="stable")
-        order = order if used.all() else order[used[order]]
+    order, sizes = _by_cell(cell, len(by_cell["constant"]), by_entry["weight"] > 0)
 
     def ordered(values: Any) -> Any:
         if isinstance(values, tuple):
             return tuple(map(ordered, values))
         return None if values is None else values[order]
 
-    bounds = np.searchsorted(cell[order], np.arange(cells + 1, dtype=cell.dtype))
-    sizes = np.diff(bounds).astype(np.int32)
     # One at a time, so that only one array is ever held twice.
     entries = {name: ordered(by_entry.pop(name)) for name in list(by_entry)}
     chunk = Chunk(sizes, tuple(map(small, factors)), **by_cell, **entries)
     return chunk if sizes.all() else chunk.picked(sizes > 0, slice(None))
+
+
+def _by_cell(cell: Ints, cells: int, used: Flags) -> tuple[Ints | slice, Ints]:
+    """The order that sorts the used entries by cell, and how many of them each cell has."""
+    # Sorting cells that carry their entry in their low bits is far quicker than an argsort.
+    bits = len(cell).bit_length()
+    dtype: Any = np.int32 if cells << bits < 1 << 31 else np.int64
+    tagged = np.left_shift(cell, bits, dtype=dtype)
+    tagged |= np.arange(len(cell), dtype=dtype)
+    tagged = tagged if used.all() else tagged[used]
+    if not (is_sorted := (tagged[1:] > tagged[:-1]).all()):
+        tagged.sort()
+    sizes = np.diff(np.searchsorted(tagged, np.arange(cells + 1, dtype=dtype) << bits))
+    tagged &= (1 << bits) - 1
+    stays = is_sorted and len(tagged) == len(cell)
+    return slice(None) if stays else tagged.astype(np.intp, copy=False), sizes.astype(np.int32)
 
 
 def too_many_columns(largest: str) -> CredError:

@@ -15,7 +15,7 @@ import polars as pl
 from polars_cred.glm.accumulator import summed_chunks
 from polars_cred.glm.coder import Keys, RowCoder
 from polars_cred.glm.core.bundles import Bundle, Coding
-from polars_cred.glm.core.chunk import Chunk, even_slices
+from polars_cred.glm.core.chunk import Chunk, even_slices, joined
 from polars_cred.glm.core.families import Family
 from polars_cred.glm.core.store import LocalStore, Store
 from polars_cred.glm.core.totals import SlotTotals, totals_of
@@ -53,7 +53,8 @@ class _LocalRows:
 
     def hold(self, coder: RowCoder) -> Store:
         batches = self.cell_rows(coder.cells)
-        return _local(coder.learn(each[at]) for each in batches for at in even_slices(each.height))
+        parts = (each[at] for each in batches for at in even_slices(each.height))
+        return _local(joined(map(coder.learn, parts)))
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ Step = Callable[[pl.LazyFrame], pl.LazyFrame]
 # No working column starts with this, so a user's key may have any name.
 KEY_PREFIX = "key:"
 _BATCH_ROWS = 1 << 19  # Bounds the memory that a step on one batch takes.
-_LEAST_BATCH_ROWS = 3 << 16  # Smaller batches are joined, since each costs a call to Python.
+_LEAST_BATCH_ROWS = 1 << 15  # Smaller batches are joined, since each costs a call to Python.
 
 
 class Source(Protocol):

@@ -6,10 +6,10 @@ row, or the sum of the rows that also share a credibility level. Rows without we
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from itertools import pairwise
+from itertools import chain, pairwise
 from typing import Any
 
 import numpy as np
@@ -111,6 +111,22 @@ class Chunk:
             and self.starts[-1] == len(self.weight)
             and all(((each >= 0) & (each < size)).all() for each, size in codes)
         )
+
+
+def joined(chunks: Iterable[Chunk]) -> Iterator[Chunk]:
+    """Neighbours put together up to the size that passes are quickest on."""
+
+    def join(*values: Any) -> Any:
+        if isinstance(values[0], tuple):
+            return tuple(map(join, *values))
+        return values[0] if values[0] is None or len(values) == 1 else np.concatenate(values)
+
+    waiting: list[Chunk] = []
+    for chunk in chain(chunks, [None]):
+        if waiting and (not chunk or sum(len(e.weight) for e in (*waiting, chunk)) > MOST_ENTRIES):
+            yield Chunk(*(join(*(getattr(e, f.name) for e in waiting)) for f in fields(Chunk)))
+            waiting = []
+        waiting += [chunk] if chunk else []
 
 
 def even_slices(entries: int) -> list[slice]:
