@@ -39,7 +39,7 @@ def summed_chunks(batches: Iterable[pl.DataFrame], coder: RowCoder) -> Iterator[
             break
     else:
         if early:
-            yield coder.learn(pl.concat(early))
+            yield coder.learn(pl.concat(early))()
             return
     sums, outgrown = _Accumulator(coder), False
     for batch in chain((early.pop(0) for _ in range(len(early))), batches):
@@ -47,7 +47,7 @@ def summed_chunks(batches: Iterable[pl.DataFrame], coder: RowCoder) -> Iterator[
             yield sums.finish()
             sums, outgrown = _Accumulator(coder), True
         if outgrown and _is_wide(batch, coder):
-            yield coder.learn(batch)
+            yield coder.learn(batch)()
         else:
             coder.tally(batch)
             sums.add(batch)

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -56,32 +57,17 @@ class RowCoder:
 
     def chunk(self, batch: pl.DataFrame) -> Chunk:
         """The batch's rows, each an entry of its own."""
-        factors, addends = self.factor_codes(batch), self.cells.addends(batch)
-        by_entry: dict[str, Any] = {name: batch[name].to_numpy() for name in ("weight", "total")}
-        by_entry["levels"] = tuple(small(self.codes(batch, n)) for n in self.cells.credibility)
-        numerics = (name for name in batch.columns if name.startswith("numeric:"))
-        by_entry["numerics"] = tuple(batch[name].to_numpy() for name in numerics)
-        by_entry["offset"] = batch["offset"].to_numpy() if self.cells.has_offset else None
-        by_cell: dict[str, Any]
-        if _LEAST_ROWS_IN_A_CELL * math.prod(self._shape()) <= batch.height:
-            shape, cell = self._shape(), np.zeros(batch.height, np.int32)
-            for codes, size in zip(factors, shape, strict=True):
-                cell *= size
-                cell += codes
-            by_cell = {name: addends[name].by(cell, math.prod(shape)) for name in CELL_SUMS}
-            own = np.indices(shape).reshape(len(shape), math.prod(shape))
-            return grouped(cell, list(own), by_cell, by_entry)
-        # Few rows would share a cell, so each is one.
-        by_cell = {name: addends[name].by_row(batch.height) for name in CELL_SUMS}
-        chunk = Chunk(
-            np.ones(batch.height, np.int8), tuple(map(small, factors)), **by_cell, **by_entry
-        )
-        return chunk if (used := chunk.weight > 0).all() else chunk.where(used)
+        return self._coded(batch)()
 
-    def learn(self, batch: pl.DataFrame) -> Chunk:
-        """Count the batch's rows, and give their chunk."""
+    def learn(self, batch: pl.DataFrame) -> Callable[[], Chunk]:
+        """Count and code the batch's rows now, and leave making their chunk to any thread."""
         self.tally(batch)
-        return self.chunk(batch)
+        return self._coded(batch)
+
+    def _coded(self, batch: pl.DataFrame) -> Callable[[], Chunk]:
+        factors = self.factor_codes(batch)
+        levels = [self.codes(batch, names) for names in self.cells.credibility]
+        return partial(_chunk, self.cells, batch, factors, levels, self._shape())
 
     def keys(self) -> Keys:
         """For each of the `key_sets`, the keys that its codes stand for."""
@@ -93,6 +79,34 @@ class RowCoder:
                 values = [each.gather(at) for each, at in zip(values, codes, strict=True)]
             keys[names] = pl.DataFrame(values)
         return keys
+
+
+def _chunk(
+    cells: CellLayout,
+    batch: pl.DataFrame,
+    factors: list[Ints],
+    levels: list[Ints],
+    shape: list[int],
+) -> Chunk:
+    addends = cells.addends(batch)
+    by_entry: dict[str, Any] = {name: batch[name].to_numpy() for name in ("weight", "total")}
+    by_entry["levels"] = tuple(map(small, levels))
+    numerics = (name for name in batch.columns if name.startswith("numeric:"))
+    by_entry["numerics"] = tuple(batch[name].to_numpy() for name in numerics)
+    by_entry["offset"] = batch["offset"].to_numpy() if cells.has_offset else None
+    by_cell: dict[str, Any]
+    if _LEAST_ROWS_IN_A_CELL * math.prod(shape) <= batch.height:
+        cell = np.zeros(batch.height, np.int32)
+        for codes, size in zip(factors, shape, strict=True):
+            cell *= size
+            cell += codes
+        by_cell = {name: addends[name].by(cell, math.prod(shape)) for name in CELL_SUMS}
+        own = np.indices(shape).reshape(len(shape), math.prod(shape))
+        return grouped(cell, list(own), by_cell, by_entry)
+    # Few rows would share a cell, so each is one.
+    by_cell = {name: addends[name].by_row(batch.height) for name in CELL_SUMS}
+    chunk = Chunk(np.ones(batch.height, np.int8), tuple(map(small, factors)), **by_cell, **by_entry)
+    return chunk if (used := chunk.weight > 0).all() else chunk.where(used)
 
 
 def small(codes: Ints) -> Ints:

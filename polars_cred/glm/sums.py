@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -17,7 +18,7 @@ from polars_cred.glm.coder import Keys, RowCoder
 from polars_cred.glm.core.bundles import Bundle, Coding
 from polars_cred.glm.core.chunk import Chunk, even_slices, joined
 from polars_cred.glm.core.families import Family
-from polars_cred.glm.core.store import LocalStore, Store
+from polars_cred.glm.core.store import LocalStore, Store, in_order
 from polars_cred.glm.core.totals import SlotTotals, totals_of
 from polars_cred.glm.places import one_position_each
 from polars_cred.glm.read import CELL_SUMS, COUNTS, CellLayout
@@ -54,7 +55,9 @@ class _LocalRows:
     def hold(self, coder: RowCoder) -> Store:
         batches = self.cell_rows(coder.cells)
         parts = (each[at] for each in batches for at in even_slices(each.height))
-        return _local(joined(map(coder.learn, parts)))
+        with ThreadPoolExecutor(1) as pool:
+            # Joined in this thread: glibc would not give back what another had allocated.
+            return _local(joined(in_order(pool, map(coder.learn, parts))))
 
 
 @dataclass(frozen=True)

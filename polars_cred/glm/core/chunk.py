@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from itertools import chain, pairwise
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -115,18 +115,22 @@ class Chunk:
 
 def joined(chunks: Iterable[Chunk]) -> Iterator[Chunk]:
     """Neighbours put together up to the size that passes are quickest on."""
-
-    def join(*values: Any) -> Any:
-        if isinstance(values[0], tuple):
-            return tuple(map(join, *values))
-        return values[0] if values[0] is None or len(values) == 1 else np.concatenate(values)
-
     waiting: list[Chunk] = []
-    for chunk in chain(chunks, [None]):
-        if waiting and (not chunk or sum(len(e.weight) for e in (*waiting, chunk)) > MOST_ENTRIES):
-            yield Chunk(*(join(*(getattr(e, f.name) for e in waiting)) for f in fields(Chunk)))
+    for chunk in chunks:
+        if waiting and sum(len(each.weight) for each in (*waiting, chunk)) > MOST_ENTRIES:
+            yield _join(*waiting)
             waiting = []
-        waiting += [chunk] if chunk else []
+        waiting.append(chunk)
+    if waiting:
+        yield _join(*waiting)
+
+
+def _join(*parts: Any) -> Any:
+    if isinstance(parts[0], Chunk):
+        return Chunk(*(_join(*(getattr(each, f.name) for each in parts)) for f in fields(Chunk)))
+    if isinstance(parts[0], tuple):
+        return tuple(map(_join, *parts))
+    return None if parts[0] is None else np.concatenate(parts)
 
 
 def even_slices(entries: int) -> list[slice]:

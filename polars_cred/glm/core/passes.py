@@ -90,7 +90,7 @@ class Means:
         rows = self._rows(chunk, coded, information == "observed")
         tariff, kernel = rows.tariff, 0.0
         if not self.relativities:
-            kernel = float(self.family.kernel(*_matching(chunk, tariff), tariff).sum())
+            kernel = self._kernel(chunk, rows)
         if self.link.name == "logit" and np.abs(2 * tariff - 1).max(initial=0) > 1 - _VANISHED:
             # Such a mean has lost its digits, and would hide what a far-out row's misfit costs.
             odds = coded.means(self.values, link_of("identity"))
@@ -112,6 +112,13 @@ class Means:
             coded.tables(curvature, tabled) if information else None,
             self._misfit(chunk, rows) if misfit else None,
         )
+
+    def _kernel(self, chunk: Chunk, rows: _Rows) -> float:
+        mean = rows.mean
+        if self.family.power == 1 and len(mean) == len(chunk.weight):
+            claims = chunk.claims
+            return dot(chunk.total[claims], np.log(mean[claims])) - float(rows.expected.sum())
+        return float(self.family.kernel(*_matching(chunk, mean), mean).sum())
 
     def _rows(self, chunk: Chunk, coded: CodedChunk, observed: bool = False) -> _Rows:
         family, link = self.family, self.link
@@ -187,7 +194,7 @@ class Means:
         noise = self._times_relativities(chunk, rows, (family.power or 0.0) - 1)
         residuals = squares - mean * (2 * total - weight * mean)
         return Misfit(
-            2 * float(chunk.saturated.sum() - family.kernel(weight, total, mean).sum()),
+            2 * float(chunk.saturated.sum() - self._kernel(chunk, rows)),
             dot(precision, residuals),
             dot(precision, squares),
             skew,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from itertools import accumulate
 
@@ -60,7 +61,7 @@ class Rounds:
         for factor in factors:
             if not start.relativities:
                 coefficients, relativities, scales = self._unpacked(point)
-                means = self._problem.means(coefficients, relativities)
+                means = replace(self._problem.means(coefficients, relativities), scored=())
                 sums = self._pass(means, None, self._equations.by_reml)
                 if sums is None:
                     raise CredError(

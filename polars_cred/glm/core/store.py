@@ -6,7 +6,7 @@ import pickle
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
@@ -45,6 +45,19 @@ def added(first: Any, second: Any) -> Any:
     return None if first is None else first + second
 
 
+def in_order(
+    pool: ThreadPoolExecutor, jobs: Iterable[Callable[[], TotalsT]], threads: int = 1
+) -> Iterator[TotalsT]:
+    """The results in the jobs' order, so that sums round alike however the threads run."""
+    running: deque[Future[TotalsT]] = deque()
+    for job in jobs:
+        running.append(pool.submit(job))
+        if len(running) > _AHEAD * threads:
+            yield running.popleft().result()
+    while running:
+        yield running.popleft().result()
+
+
 class LocalStore:
     """Holds chunks in memory up to a limit, and the rest in a temporary file."""
 
@@ -79,19 +92,11 @@ class LocalStore:
     def __iter__(self) -> Iterator[Chunk]:
         return map(self._opened, self._chunks)
 
-    def _results(self, function: Callable[[Chunk], TotalsT]) -> Iterator[TotalsT]:
-        """In the chunks' order, so that sums round alike however the threads run."""
-        running: deque[Future[TotalsT]] = deque()
-        for held in self._chunks:
-            running.append(self._pool.submit(lambda each: function(self._opened(each)), held))
-            if len(running) > _AHEAD * self._threads:
-                yield running.popleft().result()
-        while running:
-            yield running.popleft().result()
-
     def fold(self, function: Callable[[Chunk], TotalsT]) -> TotalsT:
+        jobs = (partial(lambda e: function(self._opened(e)), each) for each in self._chunks)
         alone = len(self._chunks) == 1
-        totals: TotalsT = reduce(added, map(function, self) if alone else self._results(function))
+        results = map(function, self) if alone else in_order(self._pool, jobs, self._threads)
+        totals: TotalsT = reduce(added, results)
         return totals
 
     def map(self, function: Callable[[Chunk], Chunk]) -> LocalStore:

@@ -61,7 +61,7 @@ def _chunk_totals(bundles: Sequence[Bundle], chunk: Chunk) -> tuple[Overall, lis
         else:
             sums.append(np.array([sum_by(codes, e, bundle.size) for e in by_entry])[[0, 1, 2, 1]])
     offset = np.zeros(1) if chunk.offset is None else chunk.weight * chunk.offset
-    rest = chunk.squares_at(), chunk.saturated, chunk.constant, offset
+    rest = chunk.squares_at(chunk.claims), chunk.saturated, chunk.constant, offset
     overall = [
         *(float(each.sum()) for each in (*by_cell, *rest)),
         len(chunk.sizes),
