@@ -42,6 +42,15 @@ ESTIMATE_WITHIN = 'Leave out within="poisson", or supply a number as within=.'
 FindRows = Callable[[Floats, Floats], pl.DataFrame]
 
 
+def is_beyond_doubt(rows: pl.Series, squares: pl.Series) -> bool:
+    """Whether one portfolio's groups are sure to pass the next two checks, as very many mostly are.
+
+    That is much quicker to see than to make their `Scatter`.
+    """
+    has_repeats = rows.sum() >= (1 + FEW_DEGREES) * len(rows)
+    return has_repeats and not (squares > LEAST_SHARE * float(squares.sum())).any()
+
+
 def warn_of_few_repeats(scatter: Scatter, cure: str = SUPPLY_WITHIN) -> None:
     """Warn where nearly all groups have no row to spare, and few of the rest show any scatter."""
     degrees, groups = scatter.sums.degrees, scatter.summed(scatter.rows > 0)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Iterator, Mapping
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -55,9 +54,8 @@ class _LocalRows:
     def hold(self, coder: RowCoder) -> Store:
         batches = self.cell_rows(coder.cells)
         parts = (each[at] for each in batches for at in even_slices(each.height))
-        with ThreadPoolExecutor(1) as pool:
-            # Joined in this thread: glibc would not give back what another had allocated.
-            return _local(joined(in_order(pool, map(coder.learn, parts))))
+        # Joined in this thread: glibc would not give back what another had allocated.
+        return _local(joined(in_order(map(coder.learn, parts), threads=1)))
 
 
 @dataclass(frozen=True)

@@ -104,7 +104,7 @@ class Linear(OneResponse, Grouped):
             return None
         if self.within == "poisson" and not given.get("shock"):  # A shock takes up the excess.
             review.poisson()
-        if self.within is not None:
+        if self.within is not None or review.is_beyond_doubt():
             return None
         scatter = review.scatter()
         if given.get("enough") is None:  # It drops periods once the variance is estimated.

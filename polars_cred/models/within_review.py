@@ -56,8 +56,17 @@ class Review:
             portfolio=None if over is None else over.to_series().cast(pl.Int64).to_numpy(),
         )
 
+    def is_beyond_doubt(self) -> bool:
+        """Whether an estimated within variance needs no closer look."""
+        layout, index = self.layout, self.response
+        names = named("n", layout.weight_of(index)), named("squares", index, index)
+        is_one = layout.squares and not layout.over
+        return is_one and within_checks.is_beyond_doubt(*(self.groups[each] for each in names))
+
     def estimated(self, cure: str = within_checks.SUPPLY_WITHIN) -> Flags:
         """Check an estimated within variance. Returns the portfolios that tiny rows swamp."""
+        if self.is_beyond_doubt():
+            return np.zeros(1, bool)
         scatter = self.scatter()
         within_checks.warn_of_few_repeats(scatter, cure)
         return self.tiny_rows(scatter, cure)

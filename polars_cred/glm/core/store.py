@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import os
 import pickle
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
-from functools import partial, reduce
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from functools import cache, partial, reduce
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
@@ -19,7 +20,7 @@ _Places = list[tuple[int, int]]  # The offset and size of a chunk's pickle, then
 
 MEMORY_BYTES = 1 << 30  # Chunks past this go to a temporary file.
 _AHEAD = 3  # Chunks for each thread, so that none waits while the results are added up.
-_WORKING_BYTES = 30 << 20  # What a pass needs for one chunk.
+_WORKING_BYTES = 1 << 24  # What a pass needs for one chunk.
 
 
 class Store(Protocol):
@@ -45,17 +46,24 @@ def added(first: Any, second: Any) -> Any:
     return None if first is None else first + second
 
 
-def in_order(
-    pool: ThreadPoolExecutor, jobs: Iterable[Callable[[], TotalsT]], threads: int = 1
-) -> Iterator[TotalsT]:
+@cache
+def _pool(threads: int, process: int) -> ThreadPoolExecutor:
+    """Kept, since glibc sets memory aside for every new thread. A forked process needs its own."""
+    return ThreadPoolExecutor(threads)
+
+
+def in_order(jobs: Iterable[Callable[[], TotalsT]], threads: int) -> Iterator[TotalsT]:
     """The results in the jobs' order, so that sums round alike however the threads run."""
-    running: deque[Future[TotalsT]] = deque()
-    for job in jobs:
-        running.append(pool.submit(job))
-        if len(running) > _AHEAD * threads:
+    pool, running = _pool(threads, os.getpid()), deque[Future[TotalsT]]()
+    try:
+        for job in jobs:
+            running.append(pool.submit(job))
+            if len(running) > _AHEAD * threads:
+                yield running.popleft().result()
+        while running:
             yield running.popleft().result()
-    while running:
-        yield running.popleft().result()
+    finally:
+        wait([each for each in running if not each.cancel()])
 
 
 class LocalStore:
@@ -63,7 +71,7 @@ class LocalStore:
 
     def __init__(self, chunks: Iterable[Chunk], threads: int = 1, spills: bool = True) -> None:
         self._chunks: list[Chunk | _Places] = []
-        self._file, self._threads, self._pool = ScratchFile(), threads, ThreadPoolExecutor(threads)
+        self._file, self._threads = ScratchFile(), threads
         # glibc keeps twice the largest block that was freed. Otherwise every pass would hand its
         # working arrays back to the system, and take twice as long.
         np.empty(_WORKING_BYTES, np.uint8)
@@ -95,7 +103,7 @@ class LocalStore:
     def fold(self, function: Callable[[Chunk], TotalsT]) -> TotalsT:
         jobs = (partial(lambda e: function(self._opened(e)), each) for each in self._chunks)
         alone = len(self._chunks) == 1
-        results = map(function, self) if alone else in_order(self._pool, jobs, self._threads)
+        results = map(function, self) if alone else in_order(jobs, self._threads)
         totals: TotalsT = reduce(added, results)
         return totals
 
@@ -103,6 +111,5 @@ class LocalStore:
         return LocalStore(map(function, self), self._threads)
 
     def close(self) -> None:
-        self._pool.shutdown(cancel_futures=True)
         self._chunks = []
         self._file.close()

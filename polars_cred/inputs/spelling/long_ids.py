@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import cast
+
 import numpy as np
 import polars as pl
 
@@ -19,6 +21,8 @@ class LongIds:
     def __init__(self, values: pl.Series) -> None:
         self._values, self._numbers = values.clear(), np.empty(0)
         if values.dtype == pl.String and (values.str.len_bytes() < np.log10(_LEAST)).all():
+            return
+        if values.dtype.is_integer() and (cast(int, values.max()) or 0) < _LEAST:
             return
         numbers = values.cast(pl.Float64, strict=False)
         long = (numbers >= _LEAST) & numbers.is_finite() & (numbers == numbers.floor())

@@ -20,6 +20,7 @@ from polars_cred.inputs.spelling.text import MISREAD, UNTIDY, folded
 from polars_cred.numerics.arrays import Ints
 
 _ANY_MARK = "|".join(dict.fromkeys(kind.marks for kind in KINDS if not kind.raw))
+_NOT_A_CODE = "[^A-Za-z0-9]|[0-9][A-Za-z]|[A-Za-z]{3}"
 _MOST_TRIED = 1000  # Pairs of one kind that may turn out to be items of a numbered list.
 _EARLY_KEYS = 1000  # Enough to show how a column is written.
 _WIDEST_PADDED = 40  # Keeps a pattern that counts digits small.
@@ -278,6 +279,10 @@ def plain_style(text: pl.Series) -> str | None:
     zeros, width = "^0[0-9]+$", widths.head(1).to_list()[0] if len(text) else 0
     if width and 1 < width <= _WIDEST_PADDED and (widths == width).all():
         zeros = f"^[0-9]{{1,{width - 1}}}$|^[0-9]{{{width + 1},}}$"
-    odd = f"^$|{UNTIDY}|{other_case}|{zeros}|(?i:{_ANY_MARK})"
     parts = (early, text) if len(text) > _EARLY_KEYS else (text,)
-    return None if any(each.str.contains(odd).any() for each in parts) else odd
+    # The marks take long to compile, and codes such as P123 bear none.
+    for marks in _NOT_A_CODE, f"(?i:{_ANY_MARK})":
+        odd = f"^$|{UNTIDY}|{other_case}|{zeros}|{marks}"
+        if not any(each.str.contains(odd).any() for each in parts):
+            return odd
+    return None

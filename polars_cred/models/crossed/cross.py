@@ -18,11 +18,13 @@ class Cross:
     """Arrays have a value for every listed cell. `table` has only the cells with weight."""
 
     def __init__(self, sums: GroupSums, by: Sequence[str]) -> None:
-        self.cells, self.statistics, self._by = sums.groups(), sums.statistics(), by
+        # In one piece, NumPy reads the cells without a copy, here and in the checks.
+        self.cells, self.statistics, self._by = sums.groups().rechunk(), sums.statistics(), by
         columns = [self.cells[key(name)] for name in by]
         self.levels = [each.unique().sort() for each in columns]
         self.codes: list[Ints] = [
-            Levels(levels).find(each) for levels, each in zip(self.levels, columns, strict=True)
+            Levels(levels).find(each).astype(np.intp)
+            for levels, each in zip(self.levels, columns, strict=True)
         ]
         self.rows: Floats = self.cells["n"].cast(pl.Float64).to_numpy()
         self.weight: Floats = self.cells["weight"].to_numpy()
