@@ -23,7 +23,7 @@ MOST_CELLS = 4_000_000  # The same.
 # The table of entries is too large for the cache and dear to rebuild, so rows enter it in bulk.
 _ROWS_PER_ENTERING = 1 << 21
 _GRID_PER_ROW = 3  # Pairs for each row of the first bulk, up to which all get room at once.
-_TALLY = "weight + i count"
+_TALLY = "tally"  # Weight + i × count. Every row adds to both, and so misses the cache once.
 _SAMPLE_ROWS = 1 << 14  # Enough to tell half a million cells from fewer,
 _WIDE = 0.984  # by this share of them having a cell of their own.
 
@@ -101,7 +101,6 @@ class _Accumulator:
         self._entries = _Entries()
         self._by_cell: dict[str, NDArray[Any]] = {name: np.zeros(0) for name in CELL_SUMS}
         self._by_entry: dict[str, Any] = {name: np.zeros(0) for name in coder.cells.entry_sums}
-        # Every row adds to its entry's weight and count. Side by side, they miss the cache once.
         self._by_entry[_TALLY] = self._by_entry.pop("weight") + 1j * self._by_entry.pop("count")
         self._waiting: list[_CodedBatch] = []
 
@@ -115,7 +114,7 @@ class _Accumulator:
         if self._coder.cells.credibility:
             (names,) = self._coder.cells.credibility
             self._waiting.append(_CodedBatch(cell, self._coder.codes(batch, names), addends))
-            # Beside a grid that table is mostly small, and rows enter while they are in the cache.
+            # Beside a grid few pairs are searched for, so rows need not wait for a bulk.
             due = len(self._entries.others) if self._entries.in_grid else math.inf
             if sum(len(each.cell) for each in self._waiting) >= min(due, _ROWS_PER_ENTERING):
                 self._enter_waiting()

@@ -88,6 +88,17 @@ def test_order_batches_and_spilling_change_nothing(limits, name, path):
             fit.update(ROWS)
 
 
+@pytest.mark.parametrize("name", ["one", "nested"])
+@pytest.mark.parametrize("order", ["x", "model", "age"])
+def test_levels_and_cells_may_first_come_late_in_a_large_file(limits, name, order):
+    """The first bulk of rows lays out the sums, and sorted rows leave most pairs outside that."""
+    whole = fitted(ROWS, **SUMMED[name])
+    limits(batch_rows=50, rows_summed_at_once=200)
+    rows = ROWS.sort(order)
+    assert_same(fitted(rows.lazy(), **SUMMED[name]), whole)
+    assert_same(fitted(rows.head(700).lazy(), **SUMMED[name]).update(rows.tail(-700)), whole)
+
+
 def test_a_batch_may_hold_no_row_that_is_fitted(limits):
     rows = ROWS.with_columns(
         pl.col("total") * (pl.col("age") > 1), pl.col("weight") * (pl.col("age") > 0)

@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from polars_cred.inputs.keys import key, keys_of, with_user_names
-from polars_cred.inputs.sums import GroupSums
+from polars_cred.inputs.sums import GroupSums, group_moments
 from polars_cred.levels.index import Levels
 from polars_cred.models.crossed.henderson import Table
 from polars_cred.numerics.arrays import Floats, Ints, divide, sum_by
@@ -18,8 +18,12 @@ class Cross:
     """Arrays have a value for every listed cell. `table` has only the cells with weight."""
 
     def __init__(self, sums: GroupSums, by: Sequence[str]) -> None:
-        # In one piece, NumPy reads the cells without a copy, here and in the checks.
-        self.cells, self.statistics, self._by = sums.groups().rechunk(), sums.statistics(), by
+        cells = group_moments(sums.checked(), sums.layout)
+        # The sort moves only these columns. In one piece, NumPy reads them without a copy.
+        self.cells = (
+            cells.select(*keys_of(by), "n", "weight", "total", "squares").collect().rechunk()
+        )
+        self.statistics, self._by = sums.statistics(), by
         columns = [self.cells[key(name)] for name in by]
         self.levels = [each.unique().sort() for each in columns]
         self.codes: list[Ints] = [
