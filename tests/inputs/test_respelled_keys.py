@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 import polars_cred as pc
 from polars_cred.errors import held_warnings
-from polars_cred.inputs.spelling import pairs
+from polars_cred.inputs.spelling import dates, pairs
 from polars_cred.rating.causes import QUERIES_MAY_NEST
 from tests.portfolio import MODELS, ROWS, Case, clean_fit, rates_of, with_rows
 
@@ -377,9 +377,7 @@ def test_one_new_fleet_is_no_mismatch_but_a_sorted_file_of_several_is(dtype):
         rows.cred.rate(clean_fit(MODELS[0]))
 
 
-@hypothesis.given(st.from_regex(r"[a-z]{0,2}[0-9]{0,20}", fullmatch=True))
-@hypothesis.example("e5")
-@hypothesis.example("20240101")
-def test_a_code_that_is_spared_the_search_bears_no_mark(code):
-    assert not re.search(pairs._NOT_A_CODE, code)
-    assert not pl.Series([code]).str.contains(pairs._ANY_MARK).any()
+@pytest.mark.parametrize("marks", [each for each in pairs._MARKS if dates.MONTH in each], ids=len)
+@hypothesis.given(data=st.data())
+def test_the_quick_look_misses_no_date(marks, data):
+    assert re.search(dates.SIGN, data.draw(st.from_regex(marks, fullmatch=True)))

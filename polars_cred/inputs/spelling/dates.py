@@ -27,7 +27,9 @@ _MONTH_NAMES = (
     "dec december dez dezember déc dic",
 )
 _MONTHS = {name: at for at, names in enumerate(_MONTH_NAMES, 1) for name in names.split()}
-_NAME = f"(?:{'|'.join(_MONTHS)})"
+MONTH = f"(?:{'|'.join(_MONTHS)})"
+# Every date has this, and it compiles in a tenth of the time that the dates' own patterns take.
+SIGN = "|".join(["[0-9][-/.][0-9]+[-/.][0-9]", *dict.fromkeys(name[:3] for name in _MONTHS)])
 _DAY = "[0-3]?[0-9]"
 _YEAR = "(?:19|20)[0-9]{2}"
 _GAP = "[-/., ]{1,2}"
@@ -36,15 +38,15 @@ _MIDNIGHT = r"(?:[ t](?:0?0:00(?::00(?:\.0+)?)?(?:z|\+00:?00| utc)?|12:00(?::00)
 # With dashes a short year is left out, as 12-03-21 is more often a code than a date.
 _DATE = (
     f"(?:{_YEAR}[-/.]{_DAY}[-/.]{_DAY}|{_DAY}-{_DAY}-{_YEAR}|{_DAY}[/.]{_DAY}[/.]{_ANY_YEAR}"
-    f"|{_DAY}(?:{_GAP})?{_NAME}(?:{_GAP})?{_ANY_YEAR}|{_NAME}{_GAP}{_DAY}{_GAP}{_ANY_YEAR})"
+    f"|{_DAY}(?:{_GAP})?{MONTH}(?:{_GAP})?{_ANY_YEAR}|{MONTH}{_GAP}{_DAY}{_GAP}{_ANY_YEAR})"
     f"{_MIDNIGHT}"
 )
 DATE = f"^{_DATE}$"
 DATE_OR_NUMBER = rf"^(?:{_DATE}|[1-7][0-9]{{4}}(?:\.0+)?|{_YEAR}[01][0-9][0-3][0-9])$"
-DATE_OR_PART = rf"^(?:{_DATE}|{_DAY}{_GAP}{_NAME}\.?|{_NAME}[-.] ?{_ANY_YEAR})$"
+DATE_OR_PART = rf"^(?:{_DATE}|{_DAY}{_GAP}{MONTH}\.?|{MONTH}[-.] ?{_ANY_YEAR})$"
 # What a spreadsheet takes for a date, such as 1-4, 10/20, 2021-03 or SEPT2.
 DATELIKE_CODE = (
-    f"^(?:(?:{_YEAR}|[0-9]{{1,2}}) ?[-/.] ?(?:{_YEAR}|[0-9]{{1,2}})|{_NAME} ?[0-9]{{1,4}})$"
+    f"^(?:(?:{_YEAR}|[0-9]{{1,2}}) ?[-/.] ?(?:{_YEAR}|[0-9]{{1,2}})|{MONTH} ?[0-9]{{1,4}})$"
 )
 # In one language, since MAG-10 and MAY-10 are two codes.
 _ENGLISH = "(?:jan|feb|mar|march|apr|april|may|jun|june|jul|july|aug|sep|sept|oct|nov|dec)"

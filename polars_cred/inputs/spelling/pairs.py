@@ -13,14 +13,15 @@ import polars as pl
 from numpy.typing import NDArray
 
 from polars_cred.errors import shown
-from polars_cred.inputs.spelling import kinds
+from polars_cred.inputs.spelling import dates, kinds
 from polars_cred.inputs.spelling.kinds import KINDS, Cause, Kind, Reader
 from polars_cred.inputs.spelling.long_ids import LongIds
 from polars_cred.inputs.spelling.text import MISREAD, UNTIDY, folded
 from polars_cred.numerics.arrays import Ints
 
-_ANY_MARK = "|".join(dict.fromkeys(kind.marks for kind in KINDS if not kind.raw))
-_NOT_A_CODE = "[^A-Za-z0-9]|[0-9][A-Za-z]|[A-Za-z]{3}"
+_MARKS = list(dict.fromkeys(kind.marks for kind in KINDS if not kind.raw))
+_ANY_MARK = "|".join(_MARKS)
+_ANY_SIGN = "|".join([*(each for each in _MARKS if dates.MONTH not in each), dates.SIGN])
 _MOST_TRIED = 1000  # Pairs of one kind that may turn out to be items of a numbered list.
 _EARLY_KEYS = 1000  # Enough to show how a column is written.
 _WIDEST_PADDED = 40  # Keeps a pattern that counts digits small.
@@ -280,9 +281,8 @@ def plain_style(text: pl.Series) -> str | None:
     if width and 1 < width <= _WIDEST_PADDED and (widths == width).all():
         zeros = f"^[0-9]{{1,{width - 1}}}$|^[0-9]{{{width + 1},}}$"
     parts = (early, text) if len(text) > _EARLY_KEYS else (text,)
-    # The marks take long to compile, and codes such as P123 bear none.
-    for marks in _NOT_A_CODE, f"(?i:{_ANY_MARK})":
-        odd = f"^$|{UNTIDY}|{other_case}|{zeros}|{marks}"
+    for marks in _ANY_SIGN, _ANY_MARK:
+        odd = f"^$|{UNTIDY}|{other_case}|{zeros}|(?i:{marks})"
         if not any(each.str.contains(odd).any() for each in parts):
             return odd
     return None
